@@ -23,10 +23,16 @@ from replnode.harness.tap_link import TapLink
 from replnode.harness.tap_values import plain_key
 from replnode.harness.urls import parse_url
 from replnode.rdb import Entry, Parser, RdbError
-from replnode.replication.errors import LinkError
-from replnode.replication.handshake import Continue, FullResync, Greeting, Handshake, encode_ack
-from replnode.replication.payload import PayloadReader
-from replnode.replication.stream import Batch, StreamReader
+from replnode.replication.wire.errors import LinkError
+from replnode.replication.wire.handshake import (
+    Continue,
+    FullResync,
+    Greeting,
+    Handshake,
+    encode_ack,
+)
+from replnode.replication.wire.snapshot_framing import PayloadReader
+from replnode.replication.wire.stream import Batch, StreamReader
 from replnode.resp.requests import ProtocolError
 
 _NO_ID = "?"

@@ -14,7 +14,7 @@ import time
 
 from replnode.harness.tap_spool import Spool
 from replnode.harness.urls import ServerUrl
-from replnode.replication.errors import LinkError
+from replnode.replication.wire.errors import LinkError
 
 _HEARTBEAT_S = 0.25
 _LONGEST_WAIT_S = 86400.0  # sockets and locks refuse an infinite timeout

@@ -7,10 +7,10 @@ from replnode.commands.journal import ANY_DB, REPLICAS, Journal
 from replnode.commands.session import Kind, Session
 from replnode.commands.table import command, debug_subcommand
 from replnode.replication.failover import Failover
-from replnode.replication.history import History
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.replica.master_link import State, Upstream
 from replnode.replication.roles import HOST_PATTERN, Roles
-from replnode.replication.roster import Roster
-from replnode.replication.upstream import State, Upstream
 from replnode.resp.replies import OK, CommandError, Reply, raw
 from replnode.resp.requests import Args
 

@@ -15,11 +15,11 @@ from replnode.commands.arguments import SYNTAX_ERROR, integer
 from replnode.commands.gate import Gate
 from replnode.commands.session import Session
 from replnode.commands.table import command
-from replnode.replication.history import History
-from replnode.replication.replica import Phase, Replica
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replica import Phase, Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.replica.master_link import Upstream
 from replnode.replication.roles import Roles
-from replnode.replication.roster import Roster
-from replnode.replication.upstream import Upstream
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 

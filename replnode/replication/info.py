@@ -3,14 +3,14 @@
 import time
 
 from replnode.config import Config
-from replnode.replication.applier import Applier
 from replnode.replication.failover import Failover
-from replnode.replication.full_sync import FullSyncs
-from replnode.replication.guard import EmptyMasterGuard
-from replnode.replication.history import History
-from replnode.replication.replica import Phase, Replica
-from replnode.replication.roster import Roster
-from replnode.replication.upstream import State, Upstream
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replica import Phase, Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.full_sync import FullSyncs
+from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.replica.master_link import State, Upstream
 
 Fields = dict[str, object]
 

@@ -7,10 +7,10 @@ from replnode import log
 from replnode.commands.engine import Engine
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
-from replnode.replication.applier import Applier
-from replnode.replication.history import History
-from replnode.replication.roster import Roster
-from replnode.replication.upstream import State, Upstream
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.master_link import State, Upstream
 
 HOST_PATTERN = re.compile(rb"[\w.:%\[\]-]{1,255}")
 

@@ -8,21 +8,21 @@ from replnode import log
 from replnode.commands.engine import Engine
 from replnode.persistence.service import Persistence
 from replnode.replication import info
-from replnode.replication.acks import Acks
-from replnode.replication.applier import Applier
 from replnode.replication.commands import RoleCommands
 from replnode.replication.failover import Failover
-from replnode.replication.faults import LinkFaults, SyncStop
-from replnode.replication.full_sync import FullSyncs
-from replnode.replication.guard import EmptyMasterGuard
-from replnode.replication.history import History
+from replnode.replication.history.history import History
 from replnode.replication.info import Fields
-from replnode.replication.master import MasterCommands
-from replnode.replication.receiver import Receiver
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.commands import MasterCommands
+from replnode.replication.master.full_sync import FullSyncs
+from replnode.replication.master.link_faults import LinkFaults, SyncStop
+from replnode.replication.master.wait import Waiting
+from replnode.replication.replica.acks import Acks
+from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.replica.master_link import Endpoint, Upstream
+from replnode.replication.replica.receiver import Receiver
 from replnode.replication.roles import Roles
-from replnode.replication.roster import Roster
-from replnode.replication.upstream import Endpoint, Upstream
-from replnode.replication.waiting import Waiting
 
 _COUNTS = (
     *("sync_full", "sync_partial_ok", "sync_partial_err"),

@@ -9,10 +9,10 @@ import random
 
 import pytest
 
-from replnode.replication.errors import LinkError
-from replnode.replication.handshake import Greeting, Handshake
-from replnode.replication.payload import PayloadReader
-from replnode.replication.stream import StreamReader
+from replnode.replication.wire.errors import LinkError
+from replnode.replication.wire.handshake import Greeting, Handshake
+from replnode.replication.wire.snapshot_framing import PayloadReader
+from replnode.replication.wire.stream import StreamReader
 from replnode.resp.requests import ProtocolError
 from tests.replication.peers import MARK, REPLID, encode, snapshot
 

@@ -3,10 +3,10 @@
 import sys
 
 from replnode.cli.serve import main
-from replnode.replication.applier import Applier
 from replnode.replication.failover import Failover
-from replnode.replication.stream import StreamReader
-from replnode.replication.waiting import Waiting
+from replnode.replication.master.wait import Waiting
+from replnode.replication.replica.applier import Applier
+from replnode.replication.wire.stream import StreamReader
 
 
 def replace(owner, name, method):

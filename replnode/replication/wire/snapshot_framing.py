@@ -8,8 +8,8 @@ Bare newlines may come before either header.
 
 import re
 
-from replnode.replication.errors import LinkError, excerpt
-from replnode.replication.lines import take_line
+from replnode.replication.wire.errors import LinkError, excerpt
+from replnode.replication.wire.reply_lines import take_line
 
 MARK_BYTES = 40
 _SIZED = re.compile(rb"\$(\d{1,18})")

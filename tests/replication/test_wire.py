@@ -4,12 +4,12 @@ import random
 
 import pytest
 
-from replnode.replication.backlog import BLOCK_BYTES, Backlog
-from replnode.replication.errors import LinkError
-from replnode.replication.handshake import Continue, FullResync, Greeting, Handshake
-from replnode.replication.payload import PayloadReader
-from replnode.replication.shaping import LinkFault, Shaper
-from replnode.replication.stream import StreamReader
+from replnode.faults.link import LinkFault, Shaper
+from replnode.replication.history.backlog import BLOCK_BYTES, Backlog
+from replnode.replication.wire.errors import LinkError
+from replnode.replication.wire.handshake import Continue, FullResync, Greeting, Handshake
+from replnode.replication.wire.snapshot_framing import PayloadReader
+from replnode.replication.wire.stream import StreamReader
 from replnode.resp.requests import ProtocolError
 from tests.replication.peers import MARK, REPLID, encode
 

@@ -6,10 +6,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 from replnode.commands.session import Session
-from replnode.replication.alarm import Alarm
-from replnode.replication.backlog import Backlog
-from replnode.replication.handshake import OWN_CAPABILITY
-from replnode.replication.shaping import Shaper
+from replnode.faults.link import Shaper
+from replnode.replication.history.backlog import Backlog
+from replnode.replication.wakeup import Alarm
+from replnode.replication.wire.handshake import OWN_CAPABILITY
 
 # The most that is copied out of the backlog or the snapshot for one replica at a time.
 WINDOW_BYTES = 256 * 1024

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from replnode.commands.arguments import integer_between
 from replnode.commands.session import Kind, Session
 from replnode.commands.table import debug_subcommand
-from replnode.replication.alarm import Alarm
-from replnode.replication.replica import Replica
-from replnode.replication.roster import Roster
-from replnode.replication.shaping import LinkFault, Shaper
+from replnode.faults.link import LinkFault, Shaper
+from replnode.replication.master.attached_replica import Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.wakeup import Alarm
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 

@@ -9,8 +9,8 @@ import re
 import time
 
 from replnode.config import Config
-from replnode.replication.errors import LinkError
-from replnode.replication.history import NO_ID, History
+from replnode.replication.history.history import NO_ID, History
+from replnode.replication.wire.errors import LinkError
 from replnode.store.keyspace import Keyspace
 
 _FIELD = re.compile(r"^(\w+):(.*?)\r?$", re.MULTILINE)

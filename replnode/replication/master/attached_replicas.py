@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from replnode import log
 from replnode.commands.session import Kind
 from replnode.config import Config
-from replnode.replication.backlog import BLOCK_BYTES
-from replnode.replication.history import History
-from replnode.replication.replica import Phase, Replica
+from replnode.replication.history.backlog import BLOCK_BYTES
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replica import Phase, Replica
 
 _MIN_BACKLOG_BYTES = 16 * 1024
 

@@ -8,10 +8,10 @@ from replnode.commands.engine import Engine
 from replnode.commands.journal import AOF
 from replnode.commands.session import Kind, Session
 from replnode.commands.table import Command
-from replnode.replication.connection import Connection
-from replnode.replication.errors import DivergedError
-from replnode.replication.history import History
-from replnode.replication.stream import Batch, StreamReader
+from replnode.replication.history.history import History
+from replnode.replication.replica.connection import Connection
+from replnode.replication.wire.errors import DivergedError
+from replnode.replication.wire.stream import Batch, StreamReader
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
 

@@ -10,7 +10,7 @@ from replnode import log
 from replnode.commands.journal import ANY_DB, REPLICAS, Journal
 from replnode.config import Config
 from replnode.persistence.position import Position
-from replnode.replication.backlog import Backlog
+from replnode.replication.history.backlog import Backlog
 from replnode.resp.encoder import encode_command
 
 NO_ID = "0" * 40

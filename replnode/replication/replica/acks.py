@@ -1,9 +1,9 @@
 """When a replica tells its master how far it is. An ACK follows the AOF's write for its round."""
 
 from replnode.persistence.service import Persistence
-from replnode.replication.applier import Applier
-from replnode.replication.history import History
-from replnode.replication.upstream import State, Upstream
+from replnode.replication.history.history import History
+from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.master_link import State, Upstream
 
 
 class Acks:

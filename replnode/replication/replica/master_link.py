@@ -9,17 +9,23 @@ from typing import Protocol
 
 from replnode import log
 from replnode.config import Config, ConfigError
-from replnode.replication.alarm import Alarm
-from replnode.replication.applier import Applier
-from replnode.replication.connection import Connection
-from replnode.replication.errors import DivergedError, LinkError
-from replnode.replication.guard import EmptyMasterGuard
-from replnode.replication.handshake import Continue, FullResync, Greeting, Handshake, encode_ack
-from replnode.replication.history import History
-from replnode.replication.payload import PayloadReader
-from replnode.replication.receiver import Download, Receiver
-from replnode.replication.retries import Retries
-from replnode.replication.shaping import LinkFault
+from replnode.faults.link import LinkFault
+from replnode.replication.history.history import History
+from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.connection import Connection
+from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.replica.receiver import Download, Receiver
+from replnode.replication.replica.retries import Retries
+from replnode.replication.wakeup import Alarm
+from replnode.replication.wire.errors import DivergedError, LinkError
+from replnode.replication.wire.handshake import (
+    Continue,
+    FullResync,
+    Greeting,
+    Handshake,
+    encode_ack,
+)
+from replnode.replication.wire.snapshot_framing import PayloadReader
 from replnode.resp.replies import raw
 from replnode.resp.requests import ProtocolError
 

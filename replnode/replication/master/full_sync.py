@@ -10,12 +10,12 @@ from replnode.config import Config
 from replnode.persistence.service import Persistence
 from replnode.rdb.format import RdbError
 from replnode.rdb.versions import choose_version
-from replnode.replication.alarm import Alarm
-from replnode.replication.faults import SyncStop
-from replnode.replication.history import History
-from replnode.replication.replica import Content, Phase, Profile, Replica
-from replnode.replication.roster import Roster
-from replnode.replication.transfer import DisklessTransfer, DiskTransfer, Transfer
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.link_faults import SyncStop
+from replnode.replication.master.transfer import DisklessTransfer, DiskTransfer, Transfer
+from replnode.replication.wakeup import Alarm
 from replnode.store.keyspace import Keyspace
 
 _NEWEST_COMMON_VERSION = 11  # Redis and Valkey have formats of their own after it

@@ -12,9 +12,9 @@ import trio
 
 from replnode.commands.session import Link
 from replnode.config import Config
-from replnode.replication.alarm import Alarm
-from replnode.replication.errors import LinkError
-from replnode.replication.shaping import LinkFault, Shaper
+from replnode.faults.link import LinkFault, Shaper
+from replnode.replication.wakeup import Alarm
+from replnode.replication.wire.errors import LinkError
 
 _MAX_QUEUED_BYTES = 1024 * 1024  # behind a fault
 _MAX_OUTBOX_BYTES = 64 * 1024

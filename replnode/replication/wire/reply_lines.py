@@ -1,6 +1,6 @@
 """The lines that a master sends before its snapshot."""
 
-from replnode.replication.errors import LinkError, excerpt
+from replnode.replication.wire.errors import LinkError, excerpt
 
 MAX_LINE_BYTES = 4096
 

@@ -13,8 +13,8 @@ from replnode.commands.engine import Engine
 from replnode.commands.session import Block, Session
 from replnode.commands.table import command
 from replnode.persistence.service import Persistence
-from replnode.replication.history import History
-from replnode.replication.roster import Roster
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replicas import Roster
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 

@@ -16,8 +16,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from replnode.replication.errors import LinkError, excerpt
-from replnode.replication.lines import take_line
+from replnode.replication.wire.errors import LinkError, excerpt
+from replnode.replication.wire.reply_lines import take_line
 from replnode.resp.encoder import encode_command
 
 # Valkey picks the snapshot's format by this, and sends field deadlines only to 9.0 and later.

@@ -9,13 +9,13 @@ from replnode.commands.arguments import SYNTAX_ERROR, integer, integer_between
 from replnode.commands.clients import describe
 from replnode.commands.session import Kind, Session
 from replnode.commands.table import command
-from replnode.replication.faults import LinkFaults
-from replnode.replication.full_sync import FullSyncs
-from replnode.replication.handshake import OWN_CAPABILITY
-from replnode.replication.history import History
-from replnode.replication.replica import Content, Phase, Profile, Replica
+from replnode.replication.history.history import History
+from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.full_sync import FullSyncs
+from replnode.replication.master.link_faults import LinkFaults
 from replnode.replication.roles import HOST_PATTERN, Roles
-from replnode.replication.roster import Roster
+from replnode.replication.wire.handshake import OWN_CAPABILITY
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, text
 from replnode.resp.requests import Args

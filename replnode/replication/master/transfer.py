@@ -12,11 +12,11 @@ from replnode import log
 from replnode.persistence.child import Outcome
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
-from replnode.replication.faults import SyncStop
-from replnode.replication.history import random_id
-from replnode.replication.payload import marked_header, sized_header
-from replnode.replication.replica import WINDOW_BYTES, Content, Phase, Replica
-from replnode.replication.roster import Roster
+from replnode.replication.history.history import random_id
+from replnode.replication.master.attached_replica import WINDOW_BYTES, Content, Phase, Replica
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.link_faults import SyncStop
+from replnode.replication.wire.snapshot_framing import marked_header, sized_header
 
 _PIPE_BYTES = 1024 * 1024
 _PROGRESS_CHECK_S = 0.5

@@ -23,14 +23,14 @@ from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.rdb.format import HEADER_BYTES, RdbError, parse_header
 from replnode.rdb.loader import Loader
-from replnode.replication.connection import Connection
-from replnode.replication.errors import LinkError
-from replnode.replication.faults import SyncStop
-from replnode.replication.guard import EmptyMasterGuard
-from replnode.replication.handshake import FullResync
-from replnode.replication.history import History, random_id
-from replnode.replication.payload import PayloadReader
-from replnode.replication.roster import Roster
+from replnode.replication.history.history import History, random_id
+from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.link_faults import SyncStop
+from replnode.replication.replica.connection import Connection
+from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.wire.errors import LinkError
+from replnode.replication.wire.handshake import FullResync
+from replnode.replication.wire.snapshot_framing import PayloadReader
 from replnode.resp.numbers import parse_int
 from replnode.store.keyspace import Keyspace
 
