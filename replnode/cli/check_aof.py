@@ -16,7 +16,7 @@ from replnode.aof.manifest import ManifestError
 from replnode.aof.reader import AofError, AofReader
 from replnode.cli.check_rdb import parse_file
 from replnode.cli.progress import Progress
-from replnode.persistence.aof_folder import is_in_use, read_manifest, unused_backup_path
+from replnode.persistence.aof.folder import is_in_use, read_manifest, unused_backup_path
 from replnode.persistence.disk import Disk, reason
 
 _READ_BYTES = 256 << 10

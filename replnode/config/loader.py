@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator
 from replnode.config.compound import WRONG_COUNT
 from replnode.config.directive import Directive, Trait
 from replnode.config.errors import ConfigError
-from replnode.config.lines import Line, join_words, parse_lines, read_path, read_text, unquote
 from replnode.config.model import Config
+from replnode.config.syntax import Line, join_words, parse_lines, read_path, read_text, unquote
 from replnode.config.table import BY_NAME, OBSOLETE, REFUSED
 
 _COMMAND_LINE = "command line"

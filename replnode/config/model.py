@@ -7,7 +7,7 @@ from typing import Any
 from replnode.config import inert, rewrite, settings
 from replnode.config.directive import Directive, Trait
 from replnode.config.errors import ConfigError
-from replnode.config.lines import Line
+from replnode.config.syntax import Line
 from replnode.config.table import BY_NAME, DIRECTIVES
 
 Watcher = Callable[[], object]

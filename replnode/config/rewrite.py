@@ -13,7 +13,7 @@ from typing import Any
 
 from replnode.config.directive import Directive, Trait
 from replnode.config.errors import ConfigError
-from replnode.config.lines import join_words, read_path, split_lines, split_words
+from replnode.config.syntax import join_words, read_path, split_lines, split_words
 from replnode.config.table import BY_NAME, OBSOLETE
 from replnode.resp.replies import raw
 

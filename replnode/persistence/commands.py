@@ -7,15 +7,15 @@ from replnode.commands.arguments import SYNTAX_ERROR, integer_between
 from replnode.commands.gate import LOADING_ERROR
 from replnode.commands.session import Session
 from replnode.commands.table import command, debug_subcommand
-from replnode.persistence.aof_folder import FolderError
-from replnode.persistence.aof_writer import AofWriter
-from replnode.persistence.append_only import AppendOnly
-from replnode.persistence.child import ChildSlot
+from replnode.persistence.aof.append_only import AppendOnly
+from replnode.persistence.aof.folder import FolderError
+from replnode.persistence.aof.writer import AofWriter
+from replnode.persistence.child.slot import ChildSlot
 from replnode.persistence.disk import Disk, Fault, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Positions
 from replnode.persistence.restore import Restorer
-from replnode.persistence.snapshots import Snapshots
+from replnode.persistence.snapshots.saving import Snapshots
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
 

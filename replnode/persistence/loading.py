@@ -9,7 +9,7 @@ from typing import BinaryIO
 from replnode import log
 from replnode.commands.gate import Gate
 from replnode.config import Config
-from replnode.persistence.writing import pause
+from replnode.persistence.data_writer import pause
 from replnode.rdb import Loader
 
 _PIECE_BYTES = 1 << 20

@@ -6,11 +6,11 @@ import time
 from replnode import log
 from replnode.commands.engine import Engine
 from replnode.commands.session import Kind
-from replnode.persistence.aof_folder import AofFolder
+from replnode.persistence.aof.folder import AofFolder
+from replnode.persistence.aof.replay import Replay
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Position, Restored
-from replnode.persistence.replay import Replay
 from replnode.rdb import Loader, RdbError
 from replnode.store.keyspace import Keyspace
 

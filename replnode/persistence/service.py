@@ -11,19 +11,19 @@ from replnode import log
 from replnode.commands.engine import Engine
 from replnode.config import ConfigError
 from replnode.errors import StartupError
-from replnode.persistence import temporary
-from replnode.persistence.alarm import Alarm
-from replnode.persistence.aof_folder import FolderError
-from replnode.persistence.aof_writer import AofWriter
-from replnode.persistence.append_only import AppendOnly, State
-from replnode.persistence.child import ChildSlot, Job
+from replnode.persistence.aof.append_only import AppendOnly, State
+from replnode.persistence.aof.folder import FolderError
+from replnode.persistence.aof.writer import AofWriter
+from replnode.persistence.child.slot import ChildSlot, Job
 from replnode.persistence.commands import FaultCommands, ReloadCommands, SaveCommands
+from replnode.persistence.data_writer import DataWriter
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Positions, ReplicationHooks, Restored
 from replnode.persistence.restore import Restorer
-from replnode.persistence.snapshots import Snapshots
-from replnode.persistence.writing import DataWriter
+from replnode.persistence.snapshots import temporary
+from replnode.persistence.snapshots.saving import Snapshots
+from replnode.persistence.write_refusal import Alarm
 from replnode.rdb import RdbError
 
 

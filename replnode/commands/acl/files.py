@@ -7,8 +7,8 @@ from replnode.commands.acl.rights import Rights, RuleBook, explain
 from replnode.commands.acl.selector import SEPARATOR, RuleError
 from replnode.commands.acl.users import DEFAULT, User, Users, open_rights
 from replnode.config import Config, ConfigError
-from replnode.config.lines import Line, read_path, split_lines
 from replnode.config.rewrite import replace_file
+from replnode.config.syntax import Line, read_path, split_lines
 from replnode.resp.replies import raw, text
 
 BAD_NAME = "Usernames can't contain spaces or null characters"

@@ -9,7 +9,7 @@ import time
 import trio
 
 from replnode import log
-from replnode.persistence.child import Outcome
+from replnode.persistence.child.slot import Outcome
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import random_id

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import trio
 
 from replnode import log
-from replnode.persistence.forked import REPORT, Work, fork, live
+from replnode.persistence.child.forked import REPORT, Work, fork, live
 
 
 class Job(enum.Enum):

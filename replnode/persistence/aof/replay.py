@@ -11,7 +11,7 @@ from replnode.aof.reader import AofError, AofReader, Batch
 from replnode.commands.executor import Executor
 from replnode.commands.session import Session
 from replnode.commands.table import Command
-from replnode.persistence.aof_folder import AofFolder
+from replnode.persistence.aof.folder import AofFolder
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Position

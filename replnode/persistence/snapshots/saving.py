@@ -7,12 +7,12 @@ from functools import partial
 
 from replnode import log
 from replnode.config import Config
-from replnode.persistence import temporary
-from replnode.persistence.alarm import Alarm
-from replnode.persistence.child import Child, ChildSlot, Job, Outcome
+from replnode.persistence.child.slot import Child, ChildSlot, Job, Outcome
+from replnode.persistence.data_writer import Contents, DataWriter, OnProgress
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Position, Positions
-from replnode.persistence.writing import Contents, DataWriter, OnProgress
+from replnode.persistence.snapshots import temporary
+from replnode.persistence.write_refusal import Alarm
 from replnode.rdb import RdbError
 from replnode.store.keyspace import Keyspace
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from replnode import REDIS_VERSION
-from replnode.aof import plain
+from replnode.aof import data_as_commands as plain
 from replnode.aof.annotations import encode_timestamp
 from replnode.config import Config
 from replnode.persistence.position import Position

@@ -18,14 +18,14 @@ from functools import partial
 from replnode import log
 from replnode.commands.journal import AOF, Journal
 from replnode.config import Config
-from replnode.persistence.alarm import Alarm
-from replnode.persistence.aof_folder import AofFolder, FolderError
-from replnode.persistence.aof_writer import AofWriter
-from replnode.persistence.backoff import Backoff
-from replnode.persistence.child import Child, ChildSlot, Job, Outcome
+from replnode.persistence.aof.backoff import Backoff
+from replnode.persistence.aof.folder import AofFolder, FolderError
+from replnode.persistence.aof.writer import AofWriter
+from replnode.persistence.child.slot import Child, ChildSlot, Job, Outcome
+from replnode.persistence.data_writer import DataWriter, OnProgress
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Positions
-from replnode.persistence.writing import DataWriter, OnProgress
+from replnode.persistence.write_refusal import Alarm
 
 
 class State(enum.Enum):

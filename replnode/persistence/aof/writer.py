@@ -15,11 +15,11 @@ import trio
 
 from replnode import log
 from replnode.aof.annotations import encode_position, encode_timestamp
-from replnode.aof.plain import encode_select
+from replnode.aof.data_as_commands import encode_select
 from replnode.config import Config
-from replnode.persistence.alarm import Alarm
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Position, Positions, ReplicationHooks
+from replnode.persistence.write_refusal import Alarm
 
 _SYNC_INTERVAL_S = 1.0
 _SYNC_DELAYED_S = 2.0
