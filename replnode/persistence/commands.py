@@ -3,10 +3,10 @@
 import errno
 
 from replnode import log
-from replnode.commands.arguments import SYNTAX_ERROR, integer_between
-from replnode.commands.gate import LOADING_ERROR
-from replnode.commands.session import Session
-from replnode.commands.table import command, debug_subcommand
+from replnode.engine.arguments import SYNTAX_ERROR, integer_between
+from replnode.engine.gate import LOADING_ERROR
+from replnode.engine.session import Session
+from replnode.engine.table import command, debug_subcommand
 from replnode.persistence.aof.append_only import AppendOnly
 from replnode.persistence.aof.folder import FolderError
 from replnode.persistence.aof.writer import AofWriter

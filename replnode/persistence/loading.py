@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from replnode import log
-from replnode.commands.gate import Gate
 from replnode.config import Config
+from replnode.engine.gate import Gate
 from replnode.persistence.data_writer import pause
 from replnode.rdb import Loader
 

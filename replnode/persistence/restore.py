@@ -4,8 +4,8 @@ import os
 import time
 
 from replnode import log
-from replnode.commands.engine import Engine
-from replnode.commands.session import Kind
+from replnode.engine.core import Engine
+from replnode.engine.session import Kind
 from replnode.persistence.aof.folder import AofFolder
 from replnode.persistence.aof.replay import Replay
 from replnode.persistence.disk import Disk, reason

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import trio
 
 from replnode import log
-from replnode.commands.engine import Engine
 from replnode.config import ConfigError
+from replnode.engine.core import Engine
 from replnode.errors import StartupError
 from replnode.persistence.aof.append_only import AppendOnly, State
 from replnode.persistence.aof.folder import FolderError

@@ -1,7 +1,7 @@
 """Refuse writes with MISCONF while the disk cannot keep them."""
 
-from replnode.commands.gate import Gate
 from replnode.config import Config
+from replnode.engine.gate import Gate
 
 _SNAPSHOT_FAILED = (
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to "

@@ -1,11 +1,11 @@
 """REPLICAOF, ROLE, and the DEBUG subcommands about the stream."""
 
 from replnode import log
-from replnode.commands.arguments import integer_between
-from replnode.commands.clients import describe
-from replnode.commands.journal import ANY_DB, REPLICAS, Journal
-from replnode.commands.session import Kind, Session
-from replnode.commands.table import command, debug_subcommand
+from replnode.commands.admin.clients import describe
+from replnode.engine.arguments import integer_between
+from replnode.engine.journal import ANY_DB, REPLICAS, Journal
+from replnode.engine.session import Kind, Session
+from replnode.engine.table import command, debug_subcommand
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replicas import Roster

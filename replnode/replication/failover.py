@@ -11,10 +11,10 @@ import time
 from dataclasses import dataclass
 
 from replnode import log
-from replnode.commands.arguments import SYNTAX_ERROR, integer
-from replnode.commands.gate import Gate
-from replnode.commands.session import Session
-from replnode.commands.table import command
+from replnode.engine.arguments import SYNTAX_ERROR, integer
+from replnode.engine.gate import Gate
+from replnode.engine.session import Session
+from replnode.engine.table import command
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Phase, Replica
 from replnode.replication.master.attached_replicas import Roster

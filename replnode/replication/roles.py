@@ -4,7 +4,7 @@ import re
 import time
 
 from replnode import log
-from replnode.commands.engine import Engine
+from replnode.engine.core import Engine
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History

@@ -5,7 +5,7 @@ import time
 import trio
 
 from replnode import log
-from replnode.commands.engine import Engine
+from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
 from replnode.replication import info
 from replnode.replication.commands import RoleCommands

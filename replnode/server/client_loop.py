@@ -16,8 +16,8 @@ from typing import Protocol
 
 import trio
 
-from replnode.commands.engine import Engine
-from replnode.commands.session import Block, Kind, Session
+from replnode.engine.core import Engine
+from replnode.engine.session import Block, Kind, Session
 from replnode.native import loops
 from replnode.server.poller import READABLE, open_poller
 

@@ -9,9 +9,9 @@ import ssl
 import time
 
 from replnode import log
-from replnode.commands.clients import client_type, describe
-from replnode.commands.engine import UNAUTHENTICATED_BYTES, Engine
-from replnode.commands.session import Kind, Link
+from replnode.commands.admin.clients import client_type, describe
+from replnode.engine.core import UNAUTHENTICATED_BYTES, Engine
+from replnode.engine.session import Kind, Link
 from replnode.native import loops
 from replnode.resp.encoder import encode_reply
 from replnode.resp.replies import CommandError

@@ -2,9 +2,9 @@
 
 from typing import Any, Protocol
 
-from replnode.commands.arguments import SYNTAX_ERROR, integer_between
-from replnode.commands.session import Session
-from replnode.commands.table import debug_subcommand
+from replnode.engine.arguments import SYNTAX_ERROR, integer_between
+from replnode.engine.session import Session
+from replnode.engine.table import debug_subcommand
 from replnode.resp.replies import OK, CommandError, Reply, raw
 from replnode.resp.requests import Args
 

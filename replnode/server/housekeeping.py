@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import trio
 
-from replnode.commands.arguments import integer
-from replnode.commands.engine import Engine
-from replnode.commands.session import Kind, Session
-from replnode.commands.table import debug_subcommand
+from replnode.engine.arguments import integer
+from replnode.engine.core import Engine
+from replnode.engine.session import Kind, Session
+from replnode.engine.table import debug_subcommand
 from replnode.resp.replies import OK, Reply
 from replnode.resp.requests import Args
 from replnode.server.connection import Connection

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
-from replnode.commands.session import Session
-from replnode.commands.table import command
+from replnode.engine.session import Session
+from replnode.engine.table import command
 from replnode.resp.replies import Reply, Verbatim, raw, text
 from replnode.resp.requests import Args
 

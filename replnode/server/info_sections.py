@@ -8,8 +8,8 @@ import time
 from collections import deque
 
 from replnode import REDIS_VERSION, __version__
-from replnode.commands.engine import Engine
-from replnode.commands.session import Kind
+from replnode.engine.core import Engine
+from replnode.engine.session import Kind
 from replnode.native import loops
 from replnode.server.client_loop import ClientLoop
 from replnode.server.info import Fields

@@ -10,8 +10,8 @@ import ssl
 import stat
 
 from replnode import log
-from replnode.commands.engine import Engine
 from replnode.config import ConfigError
+from replnode.engine.core import Engine
 from replnode.server import tls
 from replnode.server.client_loop import ClientLoop
 from replnode.server.connection import Connection

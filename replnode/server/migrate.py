@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from replnode.commands.arguments import SYNTAX_ERROR, integer
-from replnode.commands.data.dump import payload_of
-from replnode.commands.engine import Engine
-from replnode.commands.session import Session
-from replnode.commands.table import command, found_keys
+from replnode.commands.keys.dump import payload_of
+from replnode.engine.arguments import SYNTAX_ERROR, integer
+from replnode.engine.core import Engine
+from replnode.engine.session import Session
+from replnode.engine.table import command, found_keys
 from replnode.resp.encoder import encode_command
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import OK, CommandError, Reply, text

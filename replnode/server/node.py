@@ -7,16 +7,16 @@ import time
 import trio
 
 from replnode import REDIS_VERSION, __version__, log
-from replnode.commands import unsupported
 from replnode.commands.acl import AccessControl
+from replnode.commands.admin import unsupported
+from replnode.commands.admin.clients import ClientCommands
 from replnode.commands.admin.command import CommandCommands
 from replnode.commands.admin.config import ConfigCommands
-from replnode.commands.clients import ClientCommands
-from replnode.commands.connection import ConnectionCommands
-from replnode.commands.debug import DebugCommands
-from replnode.commands.engine import Engine
+from replnode.commands.admin.connection import ConnectionCommands
+from replnode.commands.admin.debug import DebugCommands
 from replnode.commands.scripting import Scripting
 from replnode.config import Config
+from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
 from replnode.replication.service import Replication
 from replnode.server.client_loop import ClientLoop

@@ -9,10 +9,10 @@ from types import FrameType
 import trio
 
 from replnode import log
-from replnode.commands.arguments import SYNTAX_ERROR
-from replnode.commands.engine import Engine
-from replnode.commands.session import Block, Session
-from replnode.commands.table import command
+from replnode.engine.arguments import SYNTAX_ERROR
+from replnode.engine.core import Engine
+from replnode.engine.session import Block, Session
+from replnode.engine.table import command
 from replnode.persistence.service import Persistence
 from replnode.replication.service import Replication
 from replnode.resp.replies import OK, CommandError, Reply, text

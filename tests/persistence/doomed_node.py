@@ -19,8 +19,8 @@ from pathlib import Path
 
 import replnode.cli.serve
 import replnode.server.node
-from replnode.commands.engine import Engine
 from replnode.config import Config
+from replnode.engine.core import Engine
 from replnode.persistence import disk
 
 CHANGES = ("open", "write", "fsync", "fdatasync", "rename", "unlink", "mkdir", "ftruncate")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.engine.test_containment import WITH_A_BUG
 from tests.replication.peers import converge, link_fault, syncs, wait_for
-from tests.server.test_containment import WITH_A_BUG
 from tests.support import wait_in_sync
 
 MIB = 2**20

@@ -5,9 +5,9 @@ from replnode.commands.acl.denials import DenialLog
 from replnode.commands.acl.files import UserFiles
 from replnode.commands.acl.rights import RuleBook
 from replnode.commands.acl.users import Users
-from replnode.commands.clients import describe
-from replnode.commands.engine import Engine
+from replnode.commands.admin.clients import describe
 from replnode.config import ConfigError
+from replnode.engine.core import Engine
 from replnode.errors import StartupError
 
 

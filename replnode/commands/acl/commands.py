@@ -8,10 +8,10 @@ from replnode.commands.acl.files import BAD_NAME, UserFiles, user_line
 from replnode.commands.acl.rights import RuleBook, UnmatchedParenthesis
 from replnode.commands.acl.selector import CATEGORIES, SEPARATOR, RuleError, Selector
 from replnode.commands.acl.users import DEFAULT, Users
-from replnode.commands.arguments import SYNTAX_ERROR, integer, wrong_arity
-from replnode.commands.session import Session
-from replnode.commands.table import CommandTable, command, redacted_from
 from replnode.config import ConfigError
+from replnode.engine.arguments import SYNTAX_ERROR, integer, wrong_arity
+from replnode.engine.session import Session
+from replnode.engine.table import CommandTable, command, redacted_from
 from replnode.resp.replies import OK, CommandError, Reply, SetReply, raw, text
 from replnode.resp.requests import Args
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from replnode.commands.acl.selector import Reason
-from replnode.commands.session import Session
 from replnode.config import Config
+from replnode.engine.session import Session
 from replnode.resp.replies import Reply, raw
 
 _FOLD_WITHIN_MS = 60_000

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from replnode.commands.acl.selector import Denial, RuleError, Selector
-from replnode.commands.table import Command, CommandTable
 from replnode.config import Config
+from replnode.engine.table import Command, CommandTable
 from replnode.resp.replies import text
 from replnode.resp.requests import Args
 

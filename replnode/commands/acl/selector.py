@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from replnode.commands.table import NO_AUTH, Command, CommandTable
+from replnode.engine.table import NO_AUTH, Command, CommandTable
 from replnode.resp.glob import matcher
 from replnode.resp.replies import text
 from replnode.resp.requests import Args

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from replnode.commands.acl.denials import DenialLog
 from replnode.commands.acl.rights import Rights
 from replnode.commands.acl.selector import Denial, Reason, Selector
-from replnode.commands.pubsub import PubSub
-from replnode.commands.session import Session, Sessions
-from replnode.commands.table import Command, CommandTable
+from replnode.engine.pubsub import PubSub
+from replnode.engine.session import Session, Sessions
+from replnode.engine.table import Command, CommandTable
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
 

@@ -1,10 +1,10 @@
 """COMMAND: the command table, as clients ask about it."""
 
 from replnode.commands.acl.selector import CATEGORIES
-from replnode.commands.arguments import SYNTAX_ERROR
-from replnode.commands.engine import Engine
-from replnode.commands.session import Session
-from replnode.commands.table import (
+from replnode.engine.arguments import SYNTAX_ERROR
+from replnode.engine.core import Engine
+from replnode.engine.session import Session
+from replnode.engine.table import (
     FLAG_NAMES,
     FLAGS,
     NO_MANDATORY_KEYS,

@@ -1,15 +1,15 @@
 """CONFIG."""
 
 from replnode import log
-from replnode.commands.arguments import SYNTAX_ERROR
-from replnode.commands.engine import Engine
-from replnode.commands.gate import LOADING_ERROR
-from replnode.commands.session import Session
-from replnode.commands.table import command
 from replnode.config import ConfigError
 from replnode.config.directive import Directive, Trait
 from replnode.config.model import RejectedChange
 from replnode.config.table import BY_NAME
+from replnode.engine.arguments import SYNTAX_ERROR
+from replnode.engine.core import Engine
+from replnode.engine.gate import LOADING_ERROR
+from replnode.engine.session import Session
+from replnode.engine.table import command
 from replnode.resp.glob import matcher
 from replnode.resp.replies import OK, CommandError, Reply, raw, text
 from replnode.resp.requests import Args

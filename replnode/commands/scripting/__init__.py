@@ -15,14 +15,14 @@ Scripts replicate by their effects: each command goes through the executor's nes
 journal wraps the lot in MULTI and EXEC. No interpreter exists until a script needs one.
 """
 
-from replnode.commands.engine import Engine
 from replnode.commands.scripting.cache import ScriptCache
 from replnode.commands.scripting.functions import FunctionCommands
 from replnode.commands.scripting.libraries import Libraries
 from replnode.commands.scripting.runner import Runner
 from replnode.commands.scripting.scripts import ScriptCommands
 from replnode.commands.scripting.source import admit_by_flags
-from replnode.commands.session import Kind
+from replnode.engine.core import Engine
+from replnode.engine.session import Kind
 
 
 class Scripting:

@@ -15,8 +15,8 @@ from replnode import log
 from replnode.commands.scripting.conversions import LuaValue
 from replnode.commands.scripting.interpreter import Interpreter, Services, Stop
 from replnode.commands.scripting.runner import Runner
-from replnode.commands.session import Link
 from replnode.config import Config
+from replnode.engine.session import Link
 from replnode.resp.encoder import encode_reply
 from replnode.resp.numbers import parse_int
 from replnode.resp.quoting import quote

@@ -5,8 +5,8 @@ from replnode.commands.scripting.libraries import Libraries, Library
 from replnode.commands.scripting.runner import Runner, key_count
 from replnode.commands.scripting.scripts import is_flush_mode, runs_script
 from replnode.commands.scripting.source import KNOWN_FLAGS, Flags, library_name
-from replnode.commands.session import Session
-from replnode.commands.table import command
+from replnode.engine.session import Session
+from replnode.engine.table import command
 from replnode.rdb import RdbError, dump_libraries, restore_libraries
 from replnode.resp.glob import matcher
 from replnode.resp.replies import OK, CommandError, Reply, SetReply, text

@@ -5,15 +5,15 @@ import time
 from dataclasses import dataclass
 
 from replnode import log
-from replnode.commands.arguments import NOT_AN_INTEGER, integer
-from replnode.commands.engine import Driver
-from replnode.commands.executor import Executor
-from replnode.commands.gate import MASTERDOWN_ERROR
 from replnode.commands.scripting.conversions import LuaValue, script_error
 from replnode.commands.scripting.interpreter import Function, Interpreter, ScriptFailed, Stop
 from replnode.commands.scripting.source import Flags
-from replnode.commands.session import Session
-from replnode.commands.table import (
+from replnode.engine.arguments import NOT_AN_INTEGER, integer
+from replnode.engine.core import Driver
+from replnode.engine.executor import Executor
+from replnode.engine.gate import MASTERDOWN_ERROR
+from replnode.engine.session import Session
+from replnode.engine.table import (
     MAY_REPLICATE,
     NOSCRIPT,
     STALE,

@@ -7,8 +7,8 @@ from replnode.commands.scripting.debugger import Debugger
 from replnode.commands.scripting.interpreter import Interpreter
 from replnode.commands.scripting.runner import Runner, key_count
 from replnode.commands.scripting.source import Flags, script_flags
-from replnode.commands.session import Session
-from replnode.commands.table import F, command, counted_keys
+from replnode.engine.session import Session
+from replnode.engine.table import F, command, counted_keys
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
 

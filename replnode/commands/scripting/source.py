@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from replnode.commands.table import MAY_REPLICATE, STALE, WRITE, Command
+from replnode.engine.table import MAY_REPLICATE, STALE, WRITE, Command
 from replnode.resp.quoting import split_words
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args

@@ -16,8 +16,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from replnode import log
-from replnode.commands.journal import AOF, Journal
 from replnode.config import Config
+from replnode.engine.journal import AOF, Journal
 from replnode.persistence.aof.backoff import Backoff
 from replnode.persistence.aof.folder import AofFolder, FolderError
 from replnode.persistence.aof.writer import AofWriter

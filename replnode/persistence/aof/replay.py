@@ -8,9 +8,9 @@ from typing import BinaryIO
 from replnode import log
 from replnode.aof.annotations import Annotation
 from replnode.aof.reader import AofError, AofReader, Batch
-from replnode.commands.executor import Executor
-from replnode.commands.session import Session
-from replnode.commands.table import Command
+from replnode.engine.executor import Executor
+from replnode.engine.session import Session
+from replnode.engine.table import Command
 from replnode.persistence.aof.folder import AofFolder
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading

@@ -7,8 +7,8 @@ id, and keeps the old one as `previous_id`, good up to the offset where the two 
 import secrets
 
 from replnode import log
-from replnode.commands.journal import ANY_DB, REPLICAS, Journal
 from replnode.config import Config
+from replnode.engine.journal import ANY_DB, REPLICAS, Journal
 from replnode.persistence.position import Position
 from replnode.replication.history.backlog import Backlog
 from replnode.resp.encoder import encode_command

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 
-from replnode.commands.session import Session
+from replnode.engine.session import Session
 from replnode.faults.link import Shaper
 from replnode.replication.history.backlog import Backlog
 from replnode.replication.wakeup import Alarm

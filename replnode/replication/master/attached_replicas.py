@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 
 from replnode import log
-from replnode.commands.session import Kind
 from replnode.config import Config
+from replnode.engine.session import Kind
 from replnode.replication.history.backlog import BLOCK_BYTES
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Phase, Replica

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable
 
 from replnode import log
-from replnode.commands.arguments import SYNTAX_ERROR, integer, integer_between
-from replnode.commands.clients import describe
-from replnode.commands.session import Kind, Session
-from replnode.commands.table import command
+from replnode.commands.admin.clients import describe
+from replnode.engine.arguments import SYNTAX_ERROR, integer, integer_between
+from replnode.engine.session import Kind, Session
+from replnode.engine.table import command
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
 from replnode.replication.master.attached_replicas import Roster

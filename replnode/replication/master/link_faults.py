@@ -5,9 +5,9 @@ import re
 import time
 from collections.abc import Callable
 
-from replnode.commands.arguments import integer_between
-from replnode.commands.session import Kind, Session
-from replnode.commands.table import debug_subcommand
+from replnode.engine.arguments import integer_between
+from replnode.engine.session import Kind, Session
+from replnode.engine.table import debug_subcommand
 from replnode.faults.link import LinkFault, Shaper
 from replnode.replication.master.attached_replica import Replica
 from replnode.replication.master.attached_replicas import Roster

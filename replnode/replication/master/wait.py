@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from replnode.commands.arguments import (
+from replnode.engine.arguments import (
     integer,
     integer_between,
     non_negative,
     timeout_from_milliseconds,
 )
-from replnode.commands.engine import Engine
-from replnode.commands.session import Block, Session
-from replnode.commands.table import command
+from replnode.engine.core import Engine
+from replnode.engine.session import Block, Session
+from replnode.engine.table import command
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replicas import Roster

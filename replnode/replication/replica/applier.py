@@ -4,10 +4,10 @@ import os
 from collections import deque
 
 from replnode import log
-from replnode.commands.engine import Engine
-from replnode.commands.journal import AOF
-from replnode.commands.session import Kind, Session
-from replnode.commands.table import Command
+from replnode.engine.core import Engine
+from replnode.engine.journal import AOF
+from replnode.engine.session import Kind, Session
+from replnode.engine.table import Command
 from replnode.replication.history.history import History
 from replnode.replication.replica.connection import Connection
 from replnode.replication.wire.errors import DivergedError

@@ -10,8 +10,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from replnode.commands.session import Link
 from replnode.config import Config
+from replnode.engine.session import Link
 from replnode.faults.link import LinkFault, Shaper
 from replnode.replication.wakeup import Alarm
 from replnode.replication.wire.errors import LinkError

@@ -1,0 +1,1 @@
+"""The commands on places, which are members of a sorted set."""

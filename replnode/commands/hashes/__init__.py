@@ -1,0 +1,1 @@
+"""The commands on hashes and on the deadlines of their fields."""

@@ -1,0 +1,109 @@
+"""Cursors over the keyspace and over collections. `positions` explains what a cursor is."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from replnode.commands.hashes.lookup import without_lapsed
+from replnode.engine.arguments import SYNTAX_ERROR, integer
+from replnode.engine.session import Session
+from replnode.engine.table import command, key
+from replnode.resp.glob import matcher
+from replnode.resp.replies import CommandError, Reply
+from replnode.resp.requests import Args
+from replnode.store import positions
+from replnode.store.encoding import encoding_of, set_order
+from replnode.store.sorted_set import SortedSet
+from replnode.store.values import TYPE_NAMES, Hash, Set
+
+_CURSOR = re.compile(rb"([+-]?)0*(\d{1,20})|")
+_CURSOR_RANGE = 2**64
+
+
+@dataclass(slots=True)
+class _Options:
+    count: int = 10
+    pattern: bytes = b"*"
+    type_name: str | None = None
+
+    def matching(self, names: list[bytes]) -> list[bytes]:
+        return names if self.pattern == b"*" else list(filter(matcher(self.pattern), names))
+
+
+def _parse_cursor(data: bytes) -> int:
+    """An unsigned number as C reads it: empty is zero, and a negative one wraps around."""
+    match = _CURSOR.fullmatch(data)
+    if match is None or (magnitude := int(match[2] or 0)) >= _CURSOR_RANGE:
+        raise CommandError("ERR invalid cursor")
+    return -magnitude % _CURSOR_RANGE if match[1] == b"-" else magnitude
+
+
+def _parse_options(words: Args, with_type: bool) -> _Options:
+    options = _Options()
+    remaining = iter(words)
+    for word in map(bytes.lower, remaining):
+        operand = next(remaining, None)
+        if operand is None:
+            raise CommandError(SYNTAX_ERROR)
+        if word == b"count" and (count := integer(operand)) > 0:
+            options.count = count
+        elif word == b"match":
+            options.pattern = operand
+        elif word == b"type" and with_type:
+            options.type_name = operand.lower().decode("latin-1")
+        else:
+            raise CommandError(SYNTAX_ERROR)
+    return options
+
+
+@command("scan", -2, "readonly touches_arbitrary_keys", acl="keyspace")
+def scan(session: Session, args: Args) -> Reply:
+    """Return some keys, and the cursor that continues from them."""
+    db, cursor = session.db, _parse_cursor(args[1])
+    options = _parse_options(args[2:], with_type=True)
+    cursor, names = positions.scan(db.values, cursor, options.count)
+    names = [name for name in options.matching(names) if not db.expire_if_due(name)]
+    if options.type_name is not None:
+        names = [name for name in names if TYPE_NAMES[type(db.values[name])] == options.type_name]
+    return [b"%d" % cursor, names]
+
+
+@command("sscan", -3, "readonly", acl="set", keys=key(1))
+def sscan(session: Session, args: Args) -> Reply:
+    """Return some of a set's members, and the cursor that continues from them."""
+    return scan_collection(session, args, Set, lambda value: value, None)
+
+
+@command("hscan", -3, "readonly", acl="hash", keys=key(1))
+def hscan(session: Session, args: Args) -> Reply:
+    """Return some of a hash's fields and values, and the cursor that continues from them."""
+    return scan_collection(session, args, Hash, lambda value: value, Hash.__getitem__)
+
+
+def scan_collection(
+    session: Session,
+    args: Args,
+    kind: type[Set] | type[Hash] | type[SortedSet],
+    members: Callable[[Any], dict[bytes, Any]],
+    render: Callable[[Any, bytes], bytes] | None,
+) -> Reply:
+    """`members` gives the value's dict, and `render` what follows each member in the reply."""
+    cursor = _parse_cursor(args[2])
+    value = session.db.read(args[1], kind)
+    if value is None:
+        return [b"0", []]
+    options = _parse_options(args[3:], with_type=False)
+    if encoding_of(value, session.config) in ("hashtable", "skiplist"):
+        cursor, names = positions.scan(members(value), cursor, options.count)
+    # Applications rely on a small collection coming back whole, and in its own order.
+    elif isinstance(value, SortedSet):
+        cursor, names = 0, [member for _, member in value.order]
+    else:
+        cursor, names = 0, set_order(value, session.config) if kind is Set else list(value)
+    names = options.matching(names)
+    if isinstance(value, Hash):
+        names = without_lapsed(session.keyspace, value, names)
+    if render is not None:
+        names = [item for name in names for item in (name, render(value, name))]
+    return [b"%d" % cursor, names]

@@ -1,0 +1,125 @@
+"""MULTI, EXEC and WATCH."""
+
+from replnode.engine.executor import Executor
+from replnode.engine.session import Session, Transaction
+from replnode.engine.table import Command, command, key_range
+from replnode.resp.replies import NULL_ARRAY, OK, CommandError, Reply
+from replnode.resp.requests import Args
+from replnode.store.keyspace import Database
+
+_FLAGS = "noscript loading stale fast allow_busy"
+# By the last word of the refusal.
+_DENIED = {
+    "key": "touch the specified keys",
+    "channel": "access one of the channels used as arguments",
+}
+
+Place = tuple[Database, bytes]
+
+
+class Transactions:
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        # For each watcher: whether the key had already lapsed, so that its deletion is no change.
+        self._watchers: dict[Place, dict[Session, bool]] = {}
+        self._watched: dict[Session, list[Place]] = {}
+
+    @command("multi", 1, _FLAGS, acl="transaction")
+    def multi(self, session: Session, args: Args) -> Reply:
+        """Start queueing commands."""
+        if session.transaction is not None:
+            raise CommandError("ERR MULTI calls can not be nested")
+        session.transaction = Transaction()
+        return OK
+
+    @command("discard", 1, _FLAGS, acl="transaction")
+    def discard_command(self, session: Session, args: Args) -> Reply:
+        """Drop the queued commands."""
+        if session.transaction is None:
+            raise CommandError("ERR DISCARD without MULTI")
+        self.discard(session)
+        return OK
+
+    @command("exec", 1, "noscript loading stale skip_slowlog", acl="transaction")
+    def execute(self, session: Session, args: Args) -> Reply:
+        """Run the queued commands as one unit."""
+        transaction = session.transaction
+        if transaction is None:
+            raise CommandError("ERR EXEC without MULTI")
+        overtaken = "d" in session.flags or any(
+            db.is_due(key) and not self._watchers[db, key][session]
+            for db, key in self._watched.get(session, ())
+        )
+        self._unwatch(session)
+        could_block, session.can_block = session.can_block, False
+        try:
+            if transaction.failed:
+                raise CommandError("EXECABORT Transaction discarded because of previous errors.")
+            if overtaken:
+                return NULL_ARRAY
+            return [self._run_queued(session, *queued) for queued in transaction.queue]
+        finally:
+            session.can_block = could_block
+            self.discard(session)
+
+    @command("watch", -2, _FLAGS, acl="transaction", keys=key_range(1, access=""))
+    def watch(self, session: Session, args: Args) -> Reply:
+        """Make the next EXEC fail if one of these keys changes."""
+        if session.transaction is not None:
+            raise CommandError("ERR WATCH inside MULTI is not allowed")
+        db = session.db
+        for key in args[1:]:
+            watchers = self._watchers.setdefault((db, key), {})
+            if session not in watchers:
+                watchers[session] = db.is_due(key)
+                self._watched.setdefault(session, []).append((db, key))
+                db.observe(key)
+        return OK
+
+    @command("unwatch", 1, _FLAGS, acl="transaction")
+    def unwatch(self, session: Session, args: Args) -> Reply:
+        """Stop watching all keys."""
+        self._unwatch(session)
+        return OK
+
+    def discard(self, session: Session) -> None:
+        session.transaction = None
+        self._unwatch(session)
+
+    def key_changed(self, db: Database, key: bytes) -> None:
+        watchers = self._watchers.get((db, key), {})
+        for session, had_lapsed in watchers.items():
+            if had_lapsed and key not in db.values:
+                watchers[session] = False
+            else:
+                session.flags.add("d")
+
+    def replacing(self, db: Database, incoming: Database) -> None:
+        for key in db.observed:
+            watchers = self._watchers.get((db, key), {})
+            arrives = key in incoming.values and not incoming.is_due(key)
+            for session, had_lapsed in watchers.items():
+                if arrives or (key in db.values and not had_lapsed):
+                    session.flags.add("d")
+                watchers[session] = incoming.is_due(key)
+
+    def _unwatch(self, session: Session) -> None:
+        session.flags.discard("d")
+        for db, key in self._watched.pop(session, ()):
+            db.unobserve(key)
+            del self._watchers[db, key][session]
+            if not self._watchers[db, key]:
+                del self._watchers[db, key]
+
+    def _run_queued(self, session: Session, queued: Command, args: Args) -> Reply:
+        user = session.user
+        refusal = user and not user.unrestricted and user.refusal(session, queued, args, "multi")
+        if not refusal:
+            return self._executor.call(session, queued, args)
+        denied = _DENIED.get(refusal.rpartition(" ")[2], "execute the command or subcommand")
+        error = CommandError(
+            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the "
+            "EXEC call. This command is no longer allowed for the following reason: "
+            f"no permission to {denied}"
+        )
+        return self._executor.reject(session, queued, args, error)
