@@ -16,7 +16,7 @@ from replnode.dashboard.controls import slow_down
 from replnode.dashboard.running import run_until_signalled
 from replnode.dashboard.target import Address
 from replnode.harness import ReplyError
-from replnode.harness.directives import normalise, render
+from replnode.harness.node.directives import normalise, render
 
 _POLL_S = 0.25
 _IN_A_CONTAINER = {

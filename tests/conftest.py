@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from replnode.harness import Node, ReplyError
-from replnode.harness.ports import ReservedPort
+from replnode.harness.backends.process.ports import ReservedPort
 from tests.support import SERVERS, assert_no_traceback, require_server
 
 _NODES = pytest.StashKey[list]()

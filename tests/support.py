@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from replnode.harness import ReplyError, ServerNotFoundError, differences, wait_until
-from replnode.harness.programs import find_program
+from replnode.harness.backends.process.programs import find_program
 
 __all__ = ["ReplyError", "wait_until"]
 

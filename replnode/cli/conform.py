@@ -6,6 +6,7 @@ import signal
 import sys
 from pathlib import Path
 
+from replnode.harness.backends.process.ports import LOOPBACK
 from replnode.harness.conformance import report
 from replnode.harness.conformance.program import PLACEHOLDERS, CommandLine, fill
 from replnode.harness.conformance.runner import FRESH_TARGET, Settings, run, select
@@ -13,7 +14,6 @@ from replnode.harness.conformance.scenarios import Scenario
 from replnode.harness.conformance.target import Target
 from replnode.harness.conformance.verdicts import Result, Verdict
 from replnode.harness.errors import HarnessError
-from replnode.harness.ports import LOOPBACK
 from replnode.harness.printable import printable
 
 _DESCRIPTION = """\

@@ -10,8 +10,7 @@ from typing import Any
 from replnode.cli.tail_output import Output
 from replnode.harness.errors import HarnessError
 from replnode.harness.printable import printable, show_words
-from replnode.harness.tap import Tap
-from replnode.harness.tap_events import (
+from replnode.harness.tap.events import (
     Command,
     Position,
     Resumed,
@@ -22,6 +21,7 @@ from replnode.harness.tap_events import (
     TapError,
     TapEvent,
 )
+from replnode.harness.tap.tap import Tap
 from replnode.rdb.listing import describe_string
 
 _IDLE_CHECK_S = 0.5

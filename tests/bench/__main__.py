@@ -6,7 +6,7 @@ import statistics
 import sys
 
 from replnode.harness import ServerNotFoundError
-from replnode.harness.programs import find_program
+from replnode.harness.backends.process.programs import find_program
 from tests.bench import growth, workloads
 
 BY_NAME = {work.__name__: work for work in workloads.WORKLOADS + growth.WORKLOADS}

@@ -6,7 +6,7 @@ import threading
 from dataclasses import dataclass
 
 from replnode.harness import Cluster, wait_until
-from replnode.harness.ports import ReservedPort
+from replnode.harness.backends.process.ports import ReservedPort
 from replnode.resp.encoder import encode_command
 from tests.bench import tools
 from tests.support import wait_in_sync

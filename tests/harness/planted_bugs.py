@@ -2,11 +2,11 @@
 
 import sys
 
-from replnode.cli.serve import main
 from replnode.replication.failover import Failover
 from replnode.replication.master.wait import Waiting
 from replnode.replication.replica.applier import Applier
 from replnode.replication.wire.stream import StreamReader
+from replnode.server.main import main
 
 
 def replace(owner, name, method):

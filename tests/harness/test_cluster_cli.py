@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from replnode.harness import Client, HarnessError
-from replnode.harness.ports import ReservedPort
+from replnode.harness.backends.process.ports import ReservedPort
 from tests.support import REPLNODE_COMMAND
 
 

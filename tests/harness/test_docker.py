@@ -6,7 +6,7 @@ import pytest
 import redis
 
 from replnode.harness import Cluster, HarnessError, wait_until
-from replnode.harness.sweeper import LABEL
+from replnode.harness.backends.docker.sweeper import LABEL
 from tests.compose.engine import build_image
 
 

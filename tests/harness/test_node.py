@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from replnode.harness import HarnessError, Node, ServerNotFoundError, wait_until
-from replnode.harness.launcher import shared_launcher
-from replnode.harness.ports import ReservedPort
+from replnode.harness.backends.process.launcher import shared_launcher
+from replnode.harness.backends.process.ports import ReservedPort
 from tests.support import REPLNODE_COMMAND, SERVERS, require_server
 
 

@@ -17,7 +17,7 @@ import stat
 import sys
 from pathlib import Path
 
-import replnode.cli.serve
+import replnode.server.main
 import replnode.server.node
 from replnode.config import Config
 from replnode.engine.core import Engine
@@ -90,7 +90,7 @@ def run_once(control, fatal_operation, arguments):
             pin(control, path)
     disk.os = WatchedOs(control, fatal_operation)
     (control / "pid").write_text(str(os.getpid()))
-    os._exit(replnode.cli.serve.main(arguments))
+    os._exit(replnode.server.main.main(arguments))
 
 
 def main(control, *arguments):

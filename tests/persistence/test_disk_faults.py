@@ -215,7 +215,7 @@ def test_a_deleted_dir_raises_the_alarm_and_refuses_the_shutdown(start_node, tmp
 
 def launcher(*statements):
     """A node that starts in unusual surroundings."""
-    lines = [*statements, "from replnode.cli.serve import main", "exit(main(sys.argv[1:]))"]
+    lines = [*statements, "from replnode.server.main import main", "exit(main(sys.argv[1:]))"]
     return [sys.executable, "-c", "\n".join(["import sys", *lines])]
 
 

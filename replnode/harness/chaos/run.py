@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
+from replnode.harness.backends.process.programs import Server
 from replnode.harness.chaos.history import History
 from replnode.harness.chaos.schedule import Step, plan_directives, plan_steps
 from replnode.harness.chaos.workload import Leadership, Writer, count_transactions, read_snapshot
-from replnode.harness.cluster import Cluster
+from replnode.harness.cluster.cluster import Cluster
 from replnode.harness.errors import HarnessError, ReplyError
-from replnode.harness.node import Node
-from replnode.harness.programs import Server
+from replnode.harness.node.node import Node
 from replnode.harness.waiting import wait_until
 
 _CATCH_UP_LAG_S = 0.1

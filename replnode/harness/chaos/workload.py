@@ -11,7 +11,7 @@ from typing import Any
 from replnode.harness.chaos.history import History, Snapshot, Write
 from replnode.harness.client import Argument, Client
 from replnode.harness.errors import ReplyError
-from replnode.harness.node import Node
+from replnode.harness.node.node import Node
 
 _PAUSE_S = 0.003
 _WAIT_MS = 40

@@ -10,9 +10,9 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol
 
+from replnode.harness.backends.process.launcher import shared_launcher
+from replnode.harness.backends.process.programs import find_program
 from replnode.harness.errors import ServerNotFoundError, WaitTimeoutError
-from replnode.harness.launcher import shared_launcher
-from replnode.harness.programs import find_program
 from replnode.harness.waiting import wait_until
 
 PLACEHOLDERS = {

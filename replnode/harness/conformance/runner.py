@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import quote
 
+from replnode.harness.backends.process.launcher import shared_launcher
+from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
 from replnode.harness.conformance.greeter import DEFAULT_USER
 from replnode.harness.conformance.master import Master
 from replnode.harness.conformance.program import Program, fill
@@ -21,9 +23,7 @@ from replnode.harness.conformance.stage import Stage
 from replnode.harness.conformance.target import Target, UnusableTarget
 from replnode.harness.conformance.verdicts import Failed, NotJudged, Result, Verdict
 from replnode.harness.errors import HarnessError
-from replnode.harness.launcher import shared_launcher
-from replnode.harness.node import Node
-from replnode.harness.ports import LOOPBACK, ReservedPort
+from replnode.harness.node.node import Node
 from replnode.rdb import DEFAULT_VERSION
 
 FRESH_TARGET = "fresh"

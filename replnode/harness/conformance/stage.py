@@ -12,7 +12,7 @@ from replnode.harness.conformance.target import Target
 from replnode.harness.conformance.transcript import show_command
 from replnode.harness.conformance.verdicts import Failed, NotJudged
 from replnode.harness.errors import HarnessError
-from replnode.harness.tap_values import plain_key
+from replnode.harness.tap.values import plain_key
 from replnode.replication.wire.snapshot_framing import marked_header, sized_header
 
 _POLL_S = 0.1

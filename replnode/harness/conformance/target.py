@@ -15,7 +15,7 @@ from replnode.harness.client import Client, as_dict
 from replnode.harness.conformance.history import PREFIX
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.info import parse_info
-from replnode.harness.tap_events import SnapshotKey
+from replnode.harness.tap.events import SnapshotKey
 from replnode.harness.urls import parse_url
 
 # A client may turn a deadline into a time to live, which loses the time that it took.

@@ -7,11 +7,11 @@ import socket
 import threading
 from collections.abc import Callable
 
-from replnode.harness.node import Node
-from replnode.harness.ports import LOOPBACK, ReservedPort
+from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
+from replnode.harness.cluster.topology import Topology
+from replnode.harness.node.node import Node
 from replnode.harness.sentinel.queries import Queries
 from replnode.harness.sentinel.session import Session
-from replnode.harness.topology import Topology
 from replnode.resp.encoder import encode_reply
 from replnode.resp.replies import CommandError, Reply, raw
 from replnode.resp.requests import ProtocolError, RequestParser

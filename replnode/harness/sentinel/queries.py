@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from replnode import REDIS_VERSION
+from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.info import parse_info
-from replnode.harness.node import Node
-from replnode.harness.topology import Topology
+from replnode.harness.node.node import Node
 from replnode.resp.replies import NULL_ARRAY, OK, CommandError, Reply, Verbatim, raw, text
 
 _PATIENCE_S = 0.5

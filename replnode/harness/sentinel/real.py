@@ -2,11 +2,11 @@
 
 import contextlib
 
+from replnode.harness.backends.process.programs import find_program
 from replnode.harness.client import as_dict
+from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError, ServerNotFoundError
-from replnode.harness.node import Node
-from replnode.harness.programs import find_program
-from replnode.harness.topology import Topology
+from replnode.harness.node.node import Node
 from replnode.harness.waiting import wait_until
 
 _COUNT = 3

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any
 
-from replnode.harness.tap_events import SnapshotKey
+from replnode.harness.tap.events import SnapshotKey
 from replnode.rdb import Entry
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import UNKNOWN, Group, Stream, StreamId

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterator
 from typing import Self
 
 from replnode.harness.printable import printable
-from replnode.harness.tap_events import (
+from replnode.harness.tap.events import (
     Command,
     Position,
     Resumed,
@@ -19,8 +19,8 @@ from replnode.harness.tap_events import (
     TapError,
     TapEvent,
 )
-from replnode.harness.tap_link import TapLink
-from replnode.harness.tap_values import plain_key
+from replnode.harness.tap.link import TapLink
+from replnode.harness.tap.values import plain_key
 from replnode.harness.urls import parse_url
 from replnode.rdb import Entry, Parser, RdbError
 from replnode.replication.wire.errors import LinkError

@@ -8,11 +8,11 @@ import tempfile
 import threading
 from pathlib import Path
 
-from replnode.harness.directives import Directives, render
+from replnode.harness.backends.process.launcher import shared_launcher
+from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
+from replnode.harness.backends.process.programs import Server, find_program
 from replnode.harness.errors import HarnessError
-from replnode.harness.launcher import shared_launcher
-from replnode.harness.ports import LOOPBACK, ReservedPort
-from replnode.harness.programs import Server, find_program
+from replnode.harness.node.directives import Directives, render
 
 
 class Machine(abc.ABC):

@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from replnode.harness.comparison import differences
+from replnode.harness.cluster.comparison import differences
+from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError
-from replnode.harness.faults import decoded
 from replnode.harness.info import parse_info
-from replnode.harness.node import Node
-from replnode.harness.topology import Topology
+from replnode.harness.node.faults import decoded
+from replnode.harness.node.node import Node
 
 _PATIENCE_S = 2.0
 

@@ -5,19 +5,19 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
-from replnode.harness import roles
-from replnode.harness.backend import open_backend
-from replnode.harness.convergence import Convergence
-from replnode.harness.directives import normalise
+from replnode.harness.backends.choice import open_backend
+from replnode.harness.backends.process.programs import Server
+from replnode.harness.cluster.convergence import Convergence
+from replnode.harness.cluster.link import Link
+from replnode.harness.cluster.report import describe_failure, describe_topology
+from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import HarnessError
-from replnode.harness.faults import milliseconds
-from replnode.harness.link import Link
-from replnode.harness.node import Node
-from replnode.harness.programs import Server
-from replnode.harness.report import describe_failure, describe_topology
+from replnode.harness.node import roles
+from replnode.harness.node.directives import normalise
+from replnode.harness.node.faults import milliseconds
+from replnode.harness.node.node import Node
 from replnode.harness.sentinel.endpoint import SentinelEndpoint
 from replnode.harness.sentinel.real import RealSentinels
-from replnode.harness.topology import Topology
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
 
 _DEFAULT_REPLICAS = 2

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
+from replnode.harness.backends.process.ports import LOOPBACK
+from replnode.harness.backends.process.programs import Server
+from replnode.harness.backends.runtime import LocalMachine, Machine
 from replnode.harness.client import Argument, Client
-from replnode.harness.connections import ThreadConnections
-from replnode.harness.directives import normalise
 from replnode.harness.errors import HarnessError, ReplyError
-from replnode.harness.faults import Faults
 from replnode.harness.info import parse_info
-from replnode.harness.machine import LocalMachine, Machine
-from replnode.harness.ports import LOOPBACK
-from replnode.harness.programs import Server
+from replnode.harness.node.connections import ThreadConnections
+from replnode.harness.node.directives import normalise
+from replnode.harness.node.faults import Faults
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
 
 _TEST_DEFAULTS = {"save": "", "enable-debug-command": "yes", "repl-diskless-sync-delay": 0}

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from replnode.harness.comparison import differences
+from replnode.harness.cluster.comparison import differences
+from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError
-from replnode.harness.node import Node
-from replnode.harness.roles import lists_as_online
-from replnode.harness.topology import Topology
+from replnode.harness.node.node import Node
+from replnode.harness.node.roles import lists_as_online
 from replnode.harness.waiting import wait_until
 
 _EXPECTED_EXIT_CODES = (0, -signal.SIGKILL)

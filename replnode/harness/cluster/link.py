@@ -2,11 +2,11 @@
 
 from typing import Self
 
-from replnode.harness import roles
 from replnode.harness.client import Argument
 from replnode.harness.errors import HarnessError
-from replnode.harness.faults import SyncPhase, milliseconds
-from replnode.harness.node import Node
+from replnode.harness.node import roles
+from replnode.harness.node.faults import SyncPhase, milliseconds
+from replnode.harness.node.node import Node
 
 
 class Link:

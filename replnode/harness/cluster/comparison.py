@@ -12,7 +12,7 @@ from typing import Any
 from replnode.harness.client import Client, as_dict
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
-from replnode.harness.node import Node
+from replnode.harness.node.node import Node
 
 _BATCH_KEYS = 1000
 _MAX_DIFFERENCES = 20

@@ -2,9 +2,9 @@
 
 from typing import Any, Protocol
 
+from replnode.harness.backends.process.programs import Server
 from replnode.harness.errors import HarnessError
-from replnode.harness.node import Node
-from replnode.harness.programs import Server
+from replnode.harness.node.node import Node
 
 
 class Backend(Protocol):
@@ -44,7 +44,7 @@ def open_backend(name: str) -> Backend:
     if name == "process":
         return ProcessBackend()
     if name == "docker":
-        from replnode.harness.containers import DockerBackend
+        from replnode.harness.backends.docker.containers import DockerBackend
 
         return DockerBackend()
     raise HarnessError(f'backend is "process" or "docker", not {name!r}')

@@ -82,7 +82,7 @@ def _send(target: int, number: int) -> None:
 def _preload() -> None:
     # A node that needs a module which fails here imports it again, and logs the cause itself.
     with contextlib.suppress(Exception):
-        importlib.import_module("replnode.cli.serve")
+        importlib.import_module("replnode.server.main")
         for name in _PRELOADED_PACKAGES:
             for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
                 importlib.import_module(module.name)
@@ -102,7 +102,7 @@ def _become_node(
         os.environ.clear()
         os.environ.update(env)
         sys.argv = ["replnode", *arguments]
-        code = importlib.import_module("replnode.cli.serve").main(arguments)
+        code = importlib.import_module("replnode.server.main").main(arguments)
     except SystemExit as request:
         code = request.code if isinstance(request.code, int) else int(request.code is not None)
     except BaseException:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from replnode.harness.errors import HarnessError, ReplyError, WaitTimeoutError
-from replnode.harness.node import Node
+from replnode.harness.node.node import Node
 from replnode.harness.waiting import wait_until
 
 _MORE_REPLICAS_THAN_ANY = 1_000_000

@@ -7,16 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from replnode.harness.backends.process.programs import find_program
 from replnode.harness.conformance.program import CommandLine
 from replnode.harness.conformance.report import evidence
 from replnode.harness.conformance.runner import FRESH_TARGET, Settings, judge, run, select
 from replnode.harness.conformance.scenarios import SCENARIOS
 from replnode.harness.conformance.verdicts import Verdict
-from replnode.harness.programs import find_program
 from replnode.rdb.format import VALKEY_HASH_DEADLINES, Kind
-from tests.conformance.flawed import ACKS_ALL, flawed_client
-from tests.conformance.mirror import mirror
-from tests.conformance.programs import SLOW_LOADING, ForkedReplnode, InThread
+from tests.harness.conformance.flawed import ACKS_ALL, flawed_client
+from tests.harness.conformance.mirror import mirror
+from tests.harness.conformance.programs import SLOW_LOADING, ForkedReplnode, InThread
 from tests.support import require_server
 
 ITSELF = "redis://127.0.0.1:{spare_port}"

@@ -24,7 +24,9 @@ class Launcher:
         self._owner_pid = os.getpid()
         self._lock = threading.Lock()
         self._request_ids = itertools.count()
-        self._process = start_watcher("replnode.harness.supervisor", str(self.scratch_dir))
+        self._process = start_watcher(
+            "replnode.harness.backends.process.supervisor", str(self.scratch_dir)
+        )
         atexit.register(self._close)
 
     @property

@@ -12,7 +12,7 @@ import ssl
 import threading
 import time
 
-from replnode.harness.tap_spool import Spool
+from replnode.harness.tap.spool import Spool
 from replnode.harness.urls import ServerUrl
 from replnode.replication.wire.errors import LinkError
 

@@ -13,14 +13,14 @@ import signal
 from collections.abc import Iterator
 from typing import Any
 
-from replnode.harness import roles
+from replnode.harness.backends.docker.sweeper import LABEL, connect_to_engine, sweep
+from replnode.harness.backends.process.launcher import start_watcher
+from replnode.harness.backends.process.ports import LOOPBACK
+from replnode.harness.backends.process.programs import Server, command_words
+from replnode.harness.backends.runtime import Machine
 from replnode.harness.errors import HarnessError, ServerNotFoundError
-from replnode.harness.launcher import start_watcher
-from replnode.harness.machine import Machine
-from replnode.harness.node import Node
-from replnode.harness.ports import LOOPBACK
-from replnode.harness.programs import Server, command_words
-from replnode.harness.sweeper import LABEL, connect_to_engine, sweep
+from replnode.harness.node import roles
+from replnode.harness.node.node import Node
 
 _DEFAULT_IMAGES = {"redis": "redis:7.2", "valkey": "valkey/valkey:8"}
 _SIGNALLED = 128
@@ -148,7 +148,7 @@ class DockerBackend:
         self._engine = connect_to_engine()
         self._id = secrets.token_hex(4)
         self._machines: dict[Node, ContainerMachine] = {}
-        self._sweeper = start_watcher("replnode.harness.sweeper", self._id)
+        self._sweeper = start_watcher("replnode.harness.backends.docker.sweeper", self._id)
         try:
             with _engine_errors("make the networks"):
                 self._networks = Networks(self._engine, self._id)

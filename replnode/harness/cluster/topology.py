@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from replnode.harness.errors import HarnessError
-from replnode.harness.node import Node
+from replnode.harness.node.node import Node
 
 
 @dataclass(frozen=True)

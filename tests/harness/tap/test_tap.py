@@ -20,7 +20,7 @@ from replnode.harness import (
     TapError,
     wait_until,
 )
-from replnode.harness.tap_spool import Spool
+from replnode.harness.tap.spool import Spool
 from tests.support import SERVERS, wait_in_sync
 
 ACCEPTED = b"+PONG\r\n" + b"+OK\r\n" * 3 + b"+FULLRESYNC %b 0\r\n" % (b"a" * 40)

@@ -1,0 +1,1 @@
+"""A master with its replicas: who follows whom, switching, convergence and reports."""

@@ -1,0 +1,1 @@
+"""One server under a test's control: its directives, connections, roles and faults."""
