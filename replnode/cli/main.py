@@ -49,18 +49,24 @@ def main(arguments: list[str] | None = None) -> int:
     if meant := _mistyped_subcommand(first):
         print(f"replnode: no file or subcommand {first!r}; did you mean {meant}?", file=sys.stderr)
         return 1
-    name, rest = (first, arguments[1:]) if first in SUBCOMMANDS else ("serve", arguments)
-    if name == "serve":
-        gc.disable()  # as the node would anyway; its imports go faster
     try:
-        module = importlib.import_module(f"replnode.cli.{name.replace('-', '_')}")
-        return int(module.main(rest))
+        if first not in SUBCOMMANDS:
+            return _run_node(arguments)
+        module = importlib.import_module(f"replnode.cli.{first.replace('-', '_')}")
+        return int(module.main(arguments[1:]))
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         # The reader went away (`| head`); Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def _run_node(arguments: list[str]) -> int:
+    gc.disable()  # as the node would anyway; its imports go faster
+    from replnode.server.main import main as run_node
+
+    return run_node(arguments)
 
 
 def _mistyped_subcommand(word: str) -> str | None:

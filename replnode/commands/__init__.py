@@ -1,1 +1,1 @@
-"""The command table, execution, and one file a command family."""
+"""The commands, in one module or folder for each family. `engine` is what runs them."""

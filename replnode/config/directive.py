@@ -21,6 +21,10 @@ class Trait(enum.Flag):
     EXTENSION = enum.auto()  # Redis does not know it
 
 
+FIXED, HIDDEN, REREAD, SENSITIVE = Trait.FIXED, Trait.HIDDEN, Trait.REREAD, Trait.SENSITIVE
+MIB = 2**20
+
+
 @dataclasses.dataclass(frozen=True, slots=True, eq=False)
 class Directive:
     name: str

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from replnode.config import compound, kinds
 from replnode.config.directive import (
+    FIXED,
+    HIDDEN,
     choice,
     flag,
     integer,
@@ -13,7 +15,6 @@ from replnode.config.directive import (
     size,
     string,
 )
-from replnode.config.settings import FIXED, HIDDEN
 
 
 @dataclass(init=False, repr=False, eq=False)

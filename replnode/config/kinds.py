@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from replnode.config.errors import ConfigError
 
 INT_MAX = 2**31 - 1
+INT_MIN = -INT_MAX - 1
 LONG_MAX = 2**63 - 1
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")

@@ -22,15 +22,7 @@ class RejectedChange(ConfigError):
 
 
 class Config(
-    settings.Process,
-    settings.Network,
-    settings.Access,
-    settings.Tls,
-    settings.Snapshots,
-    settings.AppendOnly,
-    settings.Replica,
-    settings.Master,
-    settings.Data,
+    settings.Settings,
     inert.Eviction,
     inert.Allocator,
     inert.Scheduling,
@@ -56,8 +48,6 @@ class Config(
         self.included: set[Directive] = set()
         """The directives that an included file sets."""
         self.user_lines: list[Line] = []
-        self.describe_users: Callable[[], list[list[str]]] | None = None
-        """Gives the `user` lines for a rewrite. Without it, the file's own are kept."""
         self._watchers: list[tuple[frozenset[Directive], Watcher]] = []
 
     def value(self, directive: Directive) -> Any:
@@ -91,12 +81,14 @@ class Config(
                 self._roll_back(before, called)
                 raise RejectedChange(cause, str(error)) from None
 
-    def rewrite(self) -> None:
-        """Make the config file say what is in force. Raises `ConfigError` if it cannot."""
+    def rewrite(self, users: list[list[str]] | None = None) -> None:
+        """Make the config file say what is in force. Raises `ConfigError` if it cannot.
+
+        `users` are the words of the `user` lines. Without them, the file's own lines are kept.
+        """
         if self.file is None:
             raise ConfigError("The server is running without a config file")
         values = {directive: self.value(directive) for directive in DIRECTIVES}
-        users = self.describe_users() if self.describe_users else None
         rewrite.rewrite_file(self.file, values, self.included, users)
 
     def _parse(self, directive: Directive, text: str) -> Any:

@@ -1,10 +1,8 @@
 """Whether a session may run a command now. The order of the checks decides which error it gets."""
 
-from collections.abc import Callable
-
 from replnode.engine.arguments import wrong_arity
 from replnode.engine.gate import Gate
-from replnode.engine.session import Kind, Session
+from replnode.engine.session import Accounts, Kind, Session
 from replnode.engine.table import (
     ALLOW_BUSY,
     MAY_REPLICATE,
@@ -24,15 +22,13 @@ _WHILE_SUBSCRIBED = {
 }
 
 
-def admit(
-    session: Session, command: Command, args: Args, gate: Gate, needs_password: Callable[[], bool]
-) -> bool:
+def admit(session: Session, command: Command, args: Args, gate: Gate, accounts: Accounts) -> bool:
     """True to run it, False to postpone it. Raises CommandError to refuse it."""
     if not command.accepts(args):
         raise wrong_arity(command.name)
     if session.obeyed:
         return True
-    _check_rights(session, command, args, needs_password)
+    _check_rights(session, command, args, accounts)
     any_flags = all_flags = command.flags_for(args) if command.flags_for else command.flags
     if command.name == "exec" and session.transaction is not None:
         any_flags |= session.transaction.any_flags
@@ -53,9 +49,7 @@ def admit(
     return not (gate.all_paused or (gate.writes_paused and any_flags & (WRITE | MAY_REPLICATE)))
 
 
-def _check_rights(
-    session: Session, command: Command, args: Args, needs_password: Callable[[], bool]
-) -> None:
+def _check_rights(session: Session, command: Command, args: Args, accounts: Accounts) -> None:
     if command.flags & PROTECTED:
         setting = session.config.enable_debug_command
         if setting == "no" or (setting == "local" and not session.link.is_local):
@@ -64,7 +58,7 @@ def _check_rights(
                 '"local", you can run it from a local connection, otherwise you need to set this '
                 "option in the configuration file, and then restart the server."
             )
-    if not session.authenticated and not command.flags & NO_AUTH and needs_password():
+    if not session.authenticated and not command.flags & NO_AUTH and accounts.needs_password():
         raise CommandError("NOAUTH Authentication required.")
     if session.transaction is not None and command.flags & NO_MULTI:
         raise CommandError("ERR Command not allowed inside a transaction")

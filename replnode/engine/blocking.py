@@ -1,13 +1,14 @@
 """Clients that wait: for keys, for a subsystem, or for a pause to end. First come, first served."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sortedcontainers import SortedList
 
 from replnode.engine.session import Block, Session
 from replnode.engine.table import Command
+from replnode.events import Event
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
@@ -31,7 +32,7 @@ class Blocking:
         self.by_key: dict[tuple[Database, bytes], dict[Waiter, None]] = {}
         self.ready: dict[tuple[Database, bytes], None] = {}  # changed keys that have waiters
         self.deadlines = SortedList()  # (deadline_s, session id)
-        self.answer: Callable[[Waiter, Reply], None] = lambda waiter, reply: None
+        self.released: Event[Waiter, Reply] = Event()
 
     def wait(
         self,
@@ -55,7 +56,7 @@ class Blocking:
     def release(self, session: Session, reply: Reply) -> None:
         """End a session's wait with this reply."""
         if waiter := self.forget(session):
-            self.answer(waiter, reply)
+            self.released.emit(waiter, reply)
 
     def forget(self, session: Session) -> Waiter | None:
         """End a session's wait with no reply."""

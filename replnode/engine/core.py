@@ -1,85 +1,62 @@
 """The parts of a node that do no I/O, built together. A subsystem takes from it what it uses."""
 
-import importlib
-import pkgutil
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 
-from replnode.commands import data
 from replnode.config import Config
 from replnode.engine.blocking import Blocking
 from replnode.engine.executor import Executor
 from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
 from replnode.engine.pubsub import PubSub
-from replnode.engine.session import Kind, Link, Session, Sessions
+from replnode.engine.session import Accounts, Kind, Link, Session, Sessions
 from replnode.engine.stats import Stats
 from replnode.engine.table import CommandTable
-from replnode.engine.transactions import Transactions
+from replnode.events import Event
 from replnode.store.keyspace import Database, Keyspace
 
 UNAUTHENTICATED_BYTES = 1024 * 1024  # the bound on a client's input, and its output, before AUTH
 
 
-class Driver:
-    """The client loop, as the layers below see it. The server replaces both functions."""
-
+class Events:
     def __init__(self) -> None:
-        # Have a round run soon: after output, effects or unblocking from outside a round.
-        self.wake: Callable[[], None] = lambda: None
-        # Serve one round without waiting, from inside long work. Close the gate first. It does not
-        # run Trio's tasks, and SHUTDOWN may end the process inside it.
-        self.serve_while_busy: Callable[[], None] = lambda: None
-
-
-@dataclass
-class Hooks:
-    """Calls that point upward or sideways. The part that answers one sets it."""
-
-    # Give a new or RESET session its `user` and `authenticated`.
-    log_in_as_default: Callable[[Session], None] = lambda session: None
-    # `(session, user, password)`; raises CommandError.
-    authenticate: Callable[[Session, bytes, bytes], None] = lambda session, user, password: None
-    user_exists: Callable[[bytes], bool] = lambda name: True
-    after_flushall: Callable[[], None] = lambda: None
-    reset_stats: list[Callable[[], None]] = field(default_factory=list)
+        # Output, effects or unblocked clients have come about outside a round of the client loop.
+        self.round_needed: Event[[]] = Event()
+        # Long work has closed the gate and lets clients be answered now. Trio's tasks do not run
+        # meanwhile, and SHUTDOWN may end the process inside this event.
+        self.long_work_paused: Event[[]] = Event()
+        self.stats_reset: Event[[]] = Event()
 
 
 class Engine:
-    def __init__(self, config: Config, keyspace: Keyspace | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        families: Iterable[object],
+        make_accounts: Callable[[Config, Sessions, PubSub, CommandTable, Stats], Accounts],
+    ) -> None:
         self.config = config
-        self.keyspace = keyspace = keyspace or Keyspace(config.databases)
+        self.keyspace = keyspace = Keyspace(config.databases)
+        self.events = Events()
         self.table = CommandTable()
         self.journal = Journal()
-        self.gate = Gate(keyspace)
         self.blocking = Blocking()
+        self.gate = Gate(keyspace, self.blocking)
         self.sessions = Sessions()
         self.stats = Stats()
-        self.driver = Driver()
-        self.hooks = Hooks(reset_stats=[self.stats.reset, keyspace.reset_stats])
-        self.executor = Executor(
-            keyspace, self.table, self.journal, self.gate, self.blocking, self.stats
-        )
-        self.transactions = Transactions(self.executor)
         self.pubsub = PubSub(config, keyspace, self.journal)
+        self.accounts = make_accounts(config, self.sessions, self.pubsub, self.table, self.stats)
+        self.executor = executor = Executor(
+            keyspace, self.table, self.journal, self.gate, self.blocking, self.stats, self.accounts
+        )
 
-        self.executor.discard_transaction = self.transactions.discard
-        self.gate.on_resume = self.blocking.resume_postponed
-        keyspace.observers += [self.transactions, self.blocking]
-        keyspace.on_expired = self._replicate_expiry
-        keyspace.replicate = lambda db, args: self.journal.record(db.index, args)
-        keyspace.after_flushall = lambda: self.hooks.after_flushall()
+        for owner in (self.pubsub, executor.monitors, executor.slowlog, *families):
+            self.table.register(owner)
+        keyspace.observers += [executor.watches, self.blocking]
+        keyspace.key_expired.subscribe(self._replicate_expiry)
+        keyspace.fields_expired.subscribe(self._replicate_field_expiry)
+        self.events.stats_reset.subscribe(self.stats.reset, keyspace.reset_stats)
         config.watch(["slowlog-log-slower-than"], self._set_slow_threshold)
         self._set_slow_threshold()
-        for owner in (
-            self.transactions,
-            self.pubsub,
-            self.executor.monitors,
-            self.executor.slowlog,
-        ):
-            self.table.register(owner)
-        for module in pkgutil.walk_packages(data.__path__, f"{data.__name__}."):
-            self.table.register(importlib.import_module(module.name))
         config.watch(["client-output-buffer-limit"], self._set_output_limit)
         self._set_output_limit()
 
@@ -90,13 +67,13 @@ class Engine:
             self.sessions.add(session)
             session.close_callbacks.append(lambda reason: self.detach(session))
         if kind is Kind.CLIENT:
-            self.hooks.log_in_as_default(session)
+            self.accounts.log_in_as_default(session)
         return session
 
     def detach(self, session: Session) -> None:
         """Drop all that the session waits for or listens to."""
         self.blocking.forget(session)
-        self.transactions.discard(session)
+        self.executor.watches.discard_transaction(session)
         self.pubsub.forget(session)
         self.executor.monitors.forget(session)
 
@@ -104,6 +81,9 @@ class Engine:
         self.journal.record(
             db.index, [b"UNLINK" if self.config.lazyfree_lazy_expire else b"DEL", key]
         )
+
+    def _replicate_field_expiry(self, db: Database, key: bytes, fields: list[bytes]) -> None:
+        self.journal.record(db.index, [b"HDEL", key, *fields])
 
     def _set_output_limit(self) -> None:
         limits = self.config.client_output_buffer_limit

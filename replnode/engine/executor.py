@@ -12,13 +12,14 @@ from replnode import log
 from replnode.engine.admission import admit
 from replnode.engine.blocking import Blocking, Waiter
 from replnode.engine.containment import drop_client, fail_command
-from replnode.engine.fast_path import OUTPUT_STEP_BYTES, run_plain
+from replnode.engine.fast_path import OUTPUT_STEP_BYTES, run_fast_path
 from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
 from replnode.engine.monitoring import Monitors, SlowLog
-from replnode.engine.session import Block, Kind, Session
+from replnode.engine.session import Accounts, Block, Kind, Session
 from replnode.engine.stats import Stats
 from replnode.engine.table import TOUCHES_ARBITRARY_KEYS, WRITE, Command, CommandTable
+from replnode.engine.watches import Watches
 from replnode.resp.encoder import encode_reply, encode_reply_up_to
 from replnode.resp.replies import NO_REPLY, CommandError, Reply
 from replnode.resp.requests import Args
@@ -46,6 +47,7 @@ class Executor:
         gate: Gate,
         blocking: Blocking,
         stats: Stats,
+        accounts: Accounts,
     ) -> None:
         self.keyspace, self.table, self.journal = keyspace, table, journal
         self.gate, self.blocking, self.stats = gate, blocking, stats
@@ -55,10 +57,9 @@ class Executor:
         self.depth = 0  # above zero inside a unit: EXEC, a script, or serving while busy
         self.current: Session | None = None  # whose request is running
         self.writers: dict[Session, None] = {}  # who had effects in this round
-        self.needs_password: Callable[[], bool] = lambda: False
-        self.discard_transaction: Callable[[Session], None] = lambda session: None
+        self.watches, self._accounts = Watches(), accounts
         self._uncounted = Stats()
-        blocking.answer = self._answer_waiter
+        blocking.released.subscribe(self._answer_waiter)
 
     def run(self, session: Session, commands: list[Args], position: int = 0) -> int:
         """Run commands from `position`, putting replies in `session.link.output`.
@@ -78,8 +79,8 @@ class Executor:
         try:
             while position < len(commands) and session.block is None and not session.closing:
                 start = position
-                if allowed := self.plain_commands(session):
-                    position = run_plain(self, session, allowed, commands, position, out, Block)
+                if allowed := self.fast_path_for(session):
+                    position = run_fast_path(self, session, allowed, commands, position, out, Block)
                 if position == start:
                     flushes = self._note_writes(session, flushes)
                     position += self._dispatch(session, commands[position])
@@ -97,7 +98,7 @@ class Executor:
             self._note_writes(session, flushes)
         return position
 
-    def run_together(self, run_plain_commands: Callable[[list[Session]], None]) -> None:
+    def run_together(self, run_resting: Callable[[list[Session]], None]) -> None:
         """As `run`, for the plain commands of several clients, with one tick and one flush.
 
         The argument sets `current` to each session in turn, and lists those that had effects.
@@ -106,7 +107,7 @@ class Executor:
         if not self.depth:
             self.keyspace.tick()
         try:
-            run_plain_commands(writers)
+            run_resting(writers)
         except Exception as bug:
             if self.current is None or self.current is outer:
                 raise
@@ -159,14 +160,14 @@ class Executor:
     def limit_output(self, max_bytes: int) -> None:
         self._max_output_bytes = max_bytes
         for name in _REPEATING_VALUES:
-            self.table.set_plain(self.table[name], not max_bytes)
+            self.table.set_fast_path(self.table[name], not max_bytes)
 
-    def plain_commands(self, session: Session) -> dict[bytes, Any] | None:
+    def fast_path_for(self, session: Session) -> dict[bytes, Any] | None:
         """What the session may run in the tight loop now."""
         if session.transaction is not None or self.monitors.sessions:
             return None
         if session.kind is not _CLIENT:
-            return self.table.plain if session.obeyed else None
+            return self.table.fast_path if session.obeyed else None
         user = session.user
         if (
             not session.authenticated
@@ -176,8 +177,8 @@ class Executor:
         ):
             return None
         if self.gate.writes_open:
-            return self.table.plain
-        return self.table.plain_reads if self.gate.reads_open else None
+            return self.table.fast_path
+        return self.table.fast_path_reads if self.gate.reads_open else None
 
     def stats_for(self, session: Session) -> Stats:
         return self._uncounted if session.kind is Kind.AOF else self.stats
@@ -189,7 +190,7 @@ class Executor:
         if command is not None:
             self.stats.rejected[command.index] += 1
         if command is not None and command.name == "exec":
-            self.discard_transaction(session)
+            self.watches.discard_transaction(session)
             reason = error.message.removeprefix("ERR ")
             error = CommandError(f"EXECABORT Transaction discarded because of: {reason}")
         elif session.transaction is not None:
@@ -209,7 +210,7 @@ class Executor:
         session.held_pushes = []
         try:
             command = session.last_command = self.table.lookup(args)
-            if not admit(session, command, args, self.gate, self.needs_password):
+            if not admit(session, command, args, self.gate, self._accounts):
                 session.held_pushes = None
                 self.blocking.postpone(session)
                 return False

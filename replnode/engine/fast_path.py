@@ -16,7 +16,7 @@ from replnode.resp.requests import Args
 OUTPUT_STEP_BYTES = 256 * 1024
 
 
-def run_plain_in_python(
+def run_fast_path_in_python(
     executor: Any,
     session: Session,
     allowed: dict[bytes, Any],
@@ -74,4 +74,4 @@ def run_plain_in_python(
     return position
 
 
-run_plain: Callable[..., int] = loops.run_plain if loops else run_plain_in_python
+run_fast_path: Callable[..., int] = loops.run_fast_path if loops else run_fast_path_in_python

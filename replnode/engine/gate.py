@@ -3,9 +3,9 @@
 The gate also derives how the keyspace treats lapsed keys, so nobody else sets `keyspace.expiry`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
+from replnode.engine.blocking import Blocking
 from replnode.engine.table import ALLOW_BUSY, LOADING, NO_ASYNC_LOADING, STALE, WRITE
 from replnode.store.keyspace import Expiry, Keyspace
 
@@ -34,11 +34,11 @@ class Gate:
     writes_paused = False
     all_paused = False
 
-    def __init__(self, keyspace: Keyspace) -> None:
+    def __init__(self, keyspace: Keyspace, blocking: Blocking) -> None:
         self._keyspace: Keyspace
         self._pauses: dict[str, bool]
-        self.on_resume: Callable[[], None]
-        vars(self).update(_keyspace=keyspace, _pauses={}, on_resume=lambda: None)
+        self._blocking: Blocking
+        vars(self).update(_keyspace=keyspace, _pauses={}, _blocking=blocking)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if getattr(self, name) != value:
@@ -53,7 +53,7 @@ class Gate:
     def resume(self, purpose: str) -> None:
         if self._pauses.pop(purpose, None) is not None:
             self._derive()
-            self.on_resume()
+            self._blocking.resume_postponed()
 
     def write_refusal(self) -> str | None:
         if self.disk_error:

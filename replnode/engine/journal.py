@@ -7,8 +7,8 @@ else who reads an offset, forks, or attaches a sink flushes first.
 """
 
 import os
-from collections.abc import Callable
-from typing import NoReturn, Protocol
+import sys
+from typing import NoReturn, Protocol, cast
 
 from replnode import log
 from replnode.resp.encoder import encode_command
@@ -29,8 +29,15 @@ class Sink(Protocol):
         """
 
 
+class Stream(Sink, Protocol):
+    """The sink for REPLICAS, which counts what it takes."""
+
+    @property
+    def offset(self) -> int: ...
+
+
 class Journal:
-    __slots__ = ("buffer", "db", "flushes", "offset", "pending", "sinks", "targets")
+    __slots__ = ("buffer", "db", "flushes", "pending", "sinks", "targets")
 
     def __init__(self) -> None:
         self.sinks: dict[int, Sink] = {}
@@ -39,7 +46,11 @@ class Journal:
         self.db = 0  # of the commands in `buffer`
         self.targets = EVERYWHERE  # likewise
         self.flushes = 0
-        self.offset: Callable[[], int] = lambda: 0  # replication sets it
+
+    def offset(self) -> int:
+        """The offset that covers all that was flushed. With no stream, one beyond any other."""
+        stream = cast("Stream | None", self.sinks.get(REPLICAS))
+        return sys.maxsize if stream is None else stream.offset
 
     def attach(self, target: int, sink: Sink) -> None:
         """With no sink attached, effects are not even encoded."""

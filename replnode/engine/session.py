@@ -78,6 +78,21 @@ class User(Protocol):
         """For commands whose patterns can reach any key."""
 
 
+class Accounts(Protocol):
+    """The node's users, as far as the engine and the connection commands need them."""
+
+    def needs_password(self) -> bool:
+        """Whether a new connection has to authenticate."""
+
+    def log_in_as_default(self, session: "Session") -> None:
+        """Give a new or RESET session its `user` and `authenticated`."""
+
+    def authenticate(self, session: "Session", name: bytes, password: bytes) -> None:
+        """Raises CommandError for a wrong pair."""
+
+    def exists(self, name: bytes) -> bool: ...
+
+
 @dataclass(slots=True, eq=False)
 class Block:
     """A handler returns this to make its client wait, if `session.can_block`.
@@ -116,6 +131,7 @@ class Session:
     __slots__ = (
         "authenticated",
         "block",
+        "caller",
         "can_block",
         "close_callbacks",
         "closing",
@@ -157,6 +173,7 @@ class Session:
         self.protocol = 2
         self.user: User | None = None  # None: no restrictions
         self.authenticated = True
+        self.caller: Session | None = None  # for a script: the session that runs it
         self.can_block = kind is Kind.CLIENT
         self.block: Block | None = None
         self.transaction: Transaction | None = None

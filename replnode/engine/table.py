@@ -168,8 +168,8 @@ class CommandTable:
         self.everything: list[Command] = []  # with subcommands, in `index` order
         # Data commands that need no more checks than their arity while the gate is open, under
         # both their usual spellings, in the form that the tight loop reads.
-        self.plain: dict[bytes, tuple[Handler, int, int, Command]] = {}
-        self.plain_reads: dict[bytes, tuple[Handler, int, int, Command]] = {}
+        self.fast_path: dict[bytes, tuple[Handler, int, int, Command]] = {}
+        self.fast_path_reads: dict[bytes, tuple[Handler, int, int, Command]] = {}
 
     def __getitem__(self, name: str) -> Command:
         parent, _, child = name.encode().partition(b"|")
@@ -203,14 +203,16 @@ class CommandTable:
             return child
         return found
 
-    def set_plain(self, data_command: Command, is_plain: bool) -> None:
+    def set_fast_path(self, data_command: Command, allowed: bool) -> None:
         """Let a command into the tight loop, or keep it out."""
         entry = (data_command.handler, data_command.arity, data_command.index, data_command)
         only_reads = not data_command.flags & (WRITE | MAY_REPLICATE)
         name = data_command.name.encode()
         for spelling in (name, name.upper()):
-            for entries in (self.plain, self.plain_reads) if only_reads else (self.plain,):
-                if is_plain:
+            for entries in (
+                (self.fast_path, self.fast_path_reads) if only_reads else (self.fast_path,)
+            ):
+                if allowed:
                     entries[spelling] = entry
                 else:
                     entries.pop(spelling, None)
@@ -235,7 +237,7 @@ class CommandTable:
             self._add_help(self.commands[parent], new)
         special = ADMIN | NOSCRIPT | SKIP_MONITOR | TOUCHES_ARBITRARY_KEYS
         if not child and new.flags & (WRITE | READONLY) and not new.flags & special:
-            self.set_plain(new, True)
+            self.set_fast_path(new, True)
 
     def _add_container(self, name: str) -> None:
         def refuse(session: Any, args: Args) -> Reply:

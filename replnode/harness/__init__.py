@@ -9,32 +9,32 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .client import Client as Client
-    from .cluster import Cluster as Cluster
-    from .comparison import differences as differences
+    from .cluster.cluster import Cluster as Cluster
+    from .cluster.comparison import differences as differences
     from .errors import HarnessError as HarnessError
     from .errors import ReplyError as ReplyError
     from .errors import ServerNotFoundError as ServerNotFoundError
     from .errors import WaitTimeoutError as WaitTimeoutError
-    from .node import Node as Node
-    from .tap import Tap as Tap
-    from .tap_events import Command as Command
-    from .tap_events import Position as Position
-    from .tap_events import Resumed as Resumed
-    from .tap_events import SnapshotEnd as SnapshotEnd
-    from .tap_events import SnapshotKey as SnapshotKey
-    from .tap_events import SnapshotLibrary as SnapshotLibrary
-    from .tap_events import SnapshotStart as SnapshotStart
-    from .tap_events import TapError as TapError
+    from .node.node import Node as Node
+    from .tap.events import Command as Command
+    from .tap.events import Position as Position
+    from .tap.events import Resumed as Resumed
+    from .tap.events import SnapshotEnd as SnapshotEnd
+    from .tap.events import SnapshotKey as SnapshotKey
+    from .tap.events import SnapshotLibrary as SnapshotLibrary
+    from .tap.events import SnapshotStart as SnapshotStart
+    from .tap.events import TapError as TapError
+    from .tap.tap import Tap as Tap
     from .waiting import wait_until as wait_until
 else:
     _EXPORTS = {
         "client": ["Client"],
-        "cluster": ["Cluster"],
-        "comparison": ["differences"],
+        "cluster.cluster": ["Cluster"],
+        "cluster.comparison": ["differences"],
         "errors": ["HarnessError", "ReplyError", "ServerNotFoundError", "WaitTimeoutError"],
-        "node": ["Node"],
-        "tap": ["Tap"],
-        "tap_events": [
+        "node.node": ["Node"],
+        "tap.tap": ["Tap"],
+        "tap.events": [
             "Command",
             "Position",
             "Resumed",

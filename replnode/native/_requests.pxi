@@ -1,5 +1,5 @@
 # The request loop. The references are `resp.requests.split_commands_in_python`,
-# `resp.encoder.encode_reply_in_python` and `commands.plain.run_plain_in_python`.
+# `resp.encoder.encode_reply_in_python` and `engine.fast_path.run_fast_path_in_python`.
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE, PyByteArray_Resize
 from cpython.dict cimport PyDict_GetItem
@@ -165,7 +165,7 @@ cdef int prefetch_keys(dict values, list commands) except -1:
 
 
 @cython.final
-cdef class PlainRun:
+cdef class FastPathRun:
     """What holds for every session until one of them needs `Executor.conclude`."""
 
     cdef object executor, keyspace, journal, stats, block_type, dirty
@@ -257,11 +257,11 @@ cdef class PlainRun:
         return position
 
 
-def run_plain(
+def run_fast_path(
     executor, session, dict allowed not None, list commands not None, Py_ssize_t position,
     bytearray out, block_type,
 ):
-    cdef PlainRun plain = PlainRun(executor, executor.stats_for(session), block_type)
-    position = plain.run(session, allowed, commands, position, out)
-    plain.count_calls()
+    cdef FastPathRun fast = FastPathRun(executor, executor.stats_for(session), block_type)
+    position = fast.run(session, allowed, commands, position, out)
+    fast.count_calls()
     return position

@@ -59,32 +59,32 @@ def run_round(
     Py_ssize_t output_limit, list writers not None,
 ):
     """Takes clients from the front of `arrived`, and leaves the first that it cannot finish."""
-    cdef PlainRun plain = PlainRun(executor, executor.stats, block_type)
+    cdef FastPathRun fast = FastPathRun(executor, executor.stats, block_type)
     cdef Py_ssize_t position
     cdef list commands
     cdef bytearray out
-    plain_commands, take_first = executor.plain_commands, arrived.popleft
+    fast_path_for, take_first = executor.fast_path_for, arrived.popleft
     try:
         while arrived:
             client = arrived[0]
             if resting.get(client.descriptor) is not client:
                 break
             session = executor.current = client.session
-            allowed = plain_commands(session)
+            allowed = fast_path_for(session)
             if allowed is None:
                 break
             commands, out = client.commands, client.output
-            position = plain.run(session, allowed, commands, 0, out)
-            if plain.wrote:
+            position = fast.run(session, allowed, commands, 0, out)
+            if fast.wrote:
                 writers.append(session)
-            if plain.concluded or position < len(commands) or len(out) >= output_limit:
+            if fast.concluded or position < len(commands) or len(out) >= output_limit:
                 client.position = position
                 client.enforce_output_limit()
                 break
             del commands[:]
             unflushed[take_first()] = None
     finally:
-        plain.count_calls()
+        fast.count_calls()
 
 
 def write_round(dict clients not None, dict resting not None):

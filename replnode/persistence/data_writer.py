@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from replnode import REDIS_VERSION
-from replnode.aof import data_as_commands as plain
+from replnode.aof import data_as_commands
 from replnode.aof.annotations import encode_timestamp
 from replnode.config import Config
 from replnode.persistence.position import Position
@@ -75,13 +75,13 @@ class DataWriter:
         chunk = bytearray()
         if self._config.aof_timestamp_enabled:
             chunk += encode_timestamp(int(time.time()))
-        chunk += plain.encode_libraries(self._keyspace)
+        chunk += data_as_commands.encode_libraries(self._keyspace)
         keys_done = 0
         for db in self._keyspace.databases:
             if db.values:
-                chunk += plain.encode_select(db.index)
+                chunk += data_as_commands.encode_select(db.index)
             for key, value in db.values.items():
-                for command in plain.encode_key(key, value, db.deadlines.get(key)):
+                for command in data_as_commands.encode_key(key, value, db.deadlines.get(key)):
                     chunk += command
                     if len(chunk) >= _CHUNK_BYTES:
                         write(bytes(chunk))

@@ -23,7 +23,7 @@ from replnode.persistence.position import Positions, ReplicationHooks, Restored
 from replnode.persistence.restore import Restorer
 from replnode.persistence.snapshots import temporary
 from replnode.persistence.snapshots.saving import Snapshots
-from replnode.persistence.write_refusal import Alarm
+from replnode.persistence.write_refusal import WriteRefusal
 from replnode.rdb import RdbError
 
 
@@ -40,17 +40,17 @@ class Persistence:
         self._positions = positions = Positions(engine.keyspace, hooks)
         self.restored = Restored()
 
-        def wake() -> None:
-            engine.driver.wake()
-
-        alarm, data = Alarm(engine.gate, config), DataWriter(engine.keyspace, config)
-        self._alarm = alarm
+        wake = engine.events.round_needed.emit
+        refusal, data = WriteRefusal(engine.gate, config), DataWriter(engine.keyspace, config)
+        self._refusal = refusal
         self.child = child = ChildSlot(wake)
-        self.loading = Loading(engine.gate, config, lambda: engine.driver.serve_while_busy())
-        self.snapshots = Snapshots(config, engine.keyspace, disk, child, alarm, positions)
-        writer = AofWriter(config, disk, alarm, hooks, positions, lambda: bool(child.job), wake)
+        self.loading = Loading(engine.gate, config, engine.events.long_work_paused.emit)
+        self.snapshots = Snapshots(config, engine.keyspace, disk, child, refusal, positions)
+        writer = AofWriter(config, disk, refusal, hooks, positions, lambda: bool(child.job), wake)
         self._writer = writer
-        self._aof = AppendOnly(config, engine.journal, data, disk, child, alarm, writer, positions)
+        self._aof = AppendOnly(
+            config, engine.journal, data, disk, child, refusal, writer, positions
+        )
         self._restorer = Restorer(engine, disk, self.loading)
         for commands in (
             SaveCommands(self.snapshots, self._aof, child, positions),
@@ -58,7 +58,7 @@ class Persistence:
             FaultCommands(disk, self._writer),
         ):
             engine.table.register(commands)
-        engine.hooks.after_flushall = self._after_flushall
+        engine.keyspace.flushed_all.subscribe(self._after_flushall)
         config.watch(["appendonly", "dir"], self._apply_appendonly)
         config.watch(["aof-disable-auto-gc"], self._aof.delete_history)
 
@@ -103,11 +103,14 @@ class Persistence:
             self._aof.tick()
             self.snapshots.tick()
 
-    def before_replies(self) -> bool:
+    def will_fsync(self) -> bool:
+        return self._config.appendonly and self._config.appendfsync == "always"
+
+    def make_durable(self) -> bool:
         """False if this round's writes are not as durable as promised, so must go unanswered."""
         if self._writer.buffer:
             self._writer.end_round()
-        return self._alarm.aof_problem is None or self._config.appendfsync != "always"
+        return self._refusal.aof_problem is None or self._config.appendfsync != "always"
 
     @contextlib.contextmanager
     def replacing_data(self) -> Iterator[None]:

@@ -12,7 +12,7 @@ _SNAPSHOT_FAILED = (
 )
 
 
-class Alarm:
+class WriteRefusal:
     def __init__(self, gate: Gate, config: Config) -> None:
         self._gate = gate
         self._config = config

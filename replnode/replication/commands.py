@@ -8,8 +8,8 @@ from replnode.engine.session import Kind, Session
 from replnode.engine.table import command, debug_subcommand
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replicas import Roster
-from replnode.replication.replica.master_link import State, Upstream
+from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.replica.master_link import MasterLink, State
 from replnode.replication.roles import HOST_PATTERN, Roles
 from replnode.resp.replies import OK, CommandError, Reply, raw
 from replnode.resp.requests import Args
@@ -22,13 +22,13 @@ class RoleCommands:
         self,
         journal: Journal,
         history: History,
-        roster: Roster,
-        upstream: Upstream,
+        attached: AttachedReplicas,
+        master_link: MasterLink,
         roles: Roles,
         failover: Failover,
     ) -> None:
-        self._journal, self._history, self._roster = journal, history, roster
-        self._upstream, self._roles, self._failover = upstream, roles, failover
+        self._journal, self._history, self._attached = journal, history, attached
+        self._master_link, self._roles, self._failover = master_link, roles, failover
 
     @command("replicaof", 3, _FLAGS)
     @command("slaveof", 3, _FLAGS)
@@ -46,7 +46,7 @@ class RoleCommands:
         port = integer_between(args[2], 0, 65535, "ERR Invalid master port")
         if not HOST_PATTERN.fullmatch(args[1]):
             raise CommandError("ERR Invalid master host")
-        host, current = args[1].decode(), self._upstream.address
+        host, current = args[1].decode(), self._master_link.address
         if current and (current[0].lower(), current[1]) == (host.lower(), port):
             return "OK Already connected to specified master"
         self._roles.become_replica((host, port))
@@ -56,13 +56,13 @@ class RoleCommands:
     @command("role", 1, "noscript loading stale fast", acl="admin dangerous")
     def role(self, session: Session, args: Args) -> Reply:
         """Tell whether this node is a master or a replica, and of whom."""
-        address, state = self._upstream.address, self._upstream.state
+        address, state = self._master_link.address, self._master_link.state
         if address is not None:
             offset = self._history.offset if state is State.CONNECTED else -1
             return [b"slave", raw(address[0]), address[1], state.value.encode(), offset]
         replicas = [
             [raw(replica.host), b"%d" % replica.profile.port, b"%d" % replica.acked_offset]
-            for replica in self._roster
+            for replica in self._attached
             if replica.online
         ]
         return [b"master", self._history.offset, replicas]

@@ -17,8 +17,8 @@ from replnode.engine.session import Session
 from replnode.engine.table import command
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Phase, Replica
-from replnode.replication.master.attached_replicas import Roster
-from replnode.replication.replica.master_link import Upstream
+from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.replica.master_link import MasterLink
 from replnode.replication.roles import Roles
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
@@ -35,10 +35,15 @@ class Request:
 
 class Failover:
     def __init__(
-        self, gate: Gate, history: History, roster: Roster, upstream: Upstream, roles: Roles
+        self,
+        gate: Gate,
+        history: History,
+        attached: AttachedReplicas,
+        master_link: MasterLink,
+        roles: Roles,
     ) -> None:
-        self._gate, self._history, self._roster = gate, history, roster
-        self._upstream, self._roles = upstream, roles
+        self._gate, self._history, self._attached = gate, history, attached
+        self._master_link, self._roles = master_link, roles
         self._request: Request | None = None
 
     @property
@@ -87,21 +92,21 @@ class Failover:
             raise CommandError("ERR FAILOVER already in progress.")
         if self._history.following:
             raise CommandError("ERR FAILOVER is not valid when server is a replica.")
-        if not self._roster:
+        if not self._attached:
             raise CommandError("ERR FAILOVER requires connected replicas.")
         if request.force and not (request.deadline_s and request.target):
             raise CommandError(
                 "ERR FAILOVER with force option requires both a timeout and target HOST and IP."
             )
         if request.target is not None:
-            replica = self._roster.find(*request.target)
+            replica = self._attached.find(*request.target)
             if replica is None:
                 raise CommandError("ERR FAILOVER target HOST and PORT is not a replica.")
             if not replica.online:
                 raise CommandError("ERR FAILOVER target replica is not online.")
 
     def _caught_up(self, request: Request) -> Replica | None:
-        candidates = [self._roster.find(*request.target)] if request.target else self._roster
+        candidates = [self._attached.find(*request.target)] if request.target else self._attached
         for replica in filter(None, candidates):
             # A client that only taps the stream has no port, and cannot take over.
             can_lead = replica.phase is Phase.STREAM and 0 < replica.profile.port < 65536
@@ -110,7 +115,7 @@ class Failover:
         return None
 
     def _hand_over(self, target: tuple[str, int]) -> None:
-        self._upstream.on_handover = self._on_answer
+        self._master_link.on_handover = self._on_answer
         self._roles.become_replica(target)
 
     def _on_answer(self, accepted: bool) -> None:
@@ -127,7 +132,7 @@ class Failover:
         self._end()
 
     def _end(self) -> None:
-        self._request = self._upstream.on_handover = None
+        self._request = self._master_link.on_handover = None
         self._gate.resume(_PAUSE)
 
 

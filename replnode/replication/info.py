@@ -6,35 +6,35 @@ from replnode.config import Config
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Phase, Replica
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.full_sync import FullSyncs
 from replnode.replication.replica.applier import Applier
 from replnode.replication.replica.guard import EmptyMasterGuard
-from replnode.replication.replica.master_link import State, Upstream
+from replnode.replication.replica.master_link import MasterLink, State
 
 Fields = dict[str, object]
 
 
-def upstream_fields(
-    config: Config, history: History, upstream: Upstream, applier: Applier
+def master_link_fields(
+    config: Config, history: History, master_link: MasterLink, applier: Applier
 ) -> Fields:
-    if upstream.address is None:
+    if master_link.address is None:
         return {"role": "master"}
-    is_up, now_s = upstream.state is State.CONNECTED, time.monotonic()
-    silence_s = int(now_s - upstream.connection.heard_s) if upstream.connection else -1
-    offset = history.offset if is_up or upstream.resumable else 1
+    is_up, now_s = master_link.state is State.CONNECTED, time.monotonic()
+    silence_s = int(now_s - master_link.connection.heard_s) if master_link.connection else -1
+    offset = history.offset if is_up or master_link.resumable else 1
     fields: Fields = {
         "role": "slave",
-        "master_host": upstream.address[0],
-        "master_port": upstream.address[1],
+        "master_host": master_link.address[0],
+        "master_port": master_link.address[1],
         "master_link_status": "up" if is_up else "down",
         "master_last_io_seconds_ago": silence_s if is_up else -1,
-        "master_sync_in_progress": upstream.state is State.SYNC,
+        "master_sync_in_progress": master_link.state is State.SYNC,
         "slave_read_repl_offset": applier.read_offset if is_up else offset,
         "slave_repl_offset": offset,
     }
-    if upstream.state is State.SYNC:
-        payload = upstream.payload
+    if master_link.state is State.SYNC:
+        payload = master_link.payload
         total, read = (payload.size or 0) if payload.started else -1, payload.received_bytes
         fields |= {
             "master_sync_total_bytes": total,
@@ -44,7 +44,7 @@ def upstream_fields(
             "master_sync_last_io_seconds_ago": silence_s,
         }
     if not is_up:
-        since_s = upstream.down_since_s
+        since_s = master_link.down_since_s
         fields["master_link_down_since_seconds"] = -1 if since_s is None else int(now_s - since_s)
     return fields | {
         "slave_priority": config.replica_priority,
@@ -53,11 +53,11 @@ def upstream_fields(
     }
 
 
-def replica_fields(roster: Roster, good_replicas: int | None) -> Fields:
-    fields: Fields = {"connected_slaves": len(roster)}
+def replica_fields(attached: AttachedReplicas, good_replicas: int | None) -> Fields:
+    fields: Fields = {"connected_slaves": len(attached)}
     if good_replicas is not None:
         fields["min_slaves_good_slaves"] = good_replicas
-    for index, replica in enumerate(roster):
+    for index, replica in enumerate(attached):
         lag_s = int(replica.silence_s(time.monotonic())) if replica.online else 0
         fields[f"slave{index}"] = (
             f"ip={replica.host},port={replica.profile.port},state={_redis_state(replica)},"
@@ -81,10 +81,12 @@ def history_fields(config: Config, history: History, failover: Failover) -> Fiel
     }
 
 
-def extra_fields(roster: Roster, full_syncs: FullSyncs, guard: EmptyMasterGuard) -> Fields:
+def extra_fields(
+    attached: AttachedReplicas, full_syncs: FullSyncs, guard: EmptyMasterGuard
+) -> Fields:
     left_s = full_syncs.window_left_s()
     fields: Fields = {"repl_sync_window_ms": -1 if left_s is None else int(left_s * 1000)}
-    for index, replica in enumerate(roster):
+    for index, replica in enumerate(attached):
         if replica.phase is not Phase.STREAM:
             mode = "diskless" if replica.diskless else "disk"
             fields[f"repl_sync{index}"] = (

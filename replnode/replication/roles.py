@@ -8,9 +8,9 @@ from replnode.engine.core import Engine
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.replica.applier import Applier
-from replnode.replication.replica.master_link import State, Upstream
+from replnode.replication.replica.master_link import MasterLink, State
 
 HOST_PATTERN = re.compile(rb"[\w.:%\[\]-]{1,255}")
 
@@ -26,27 +26,27 @@ class Roles:
         engine: Engine,
         persistence: Persistence,
         history: History,
-        roster: Roster,
-        upstream: Upstream,
+        attached: AttachedReplicas,
+        master_link: MasterLink,
         applier: Applier,
     ) -> None:
         self._config, self._gate, self._blocking = engine.config, engine.gate, engine.blocking
         self._keyspace = engine.keyspace
-        self._persistence, self._history, self._roster = persistence, history, roster
-        self._upstream, self._applier = upstream, applier
+        self._persistence, self._history, self._attached = persistence, history, attached
+        self._master_link, self._applier = master_link, applier
         # As last counted, so that INFO and the gate agree. None while no minimum is set.
         self.good_replicas: int | None = None
         persistence.hooks.position = self._position
         persistence.hooks.offset = lambda: history.offset
         persistence.hooks.is_replica = lambda: history.following
         self._config.watch(_DIRECTIVES, self.update_gate)
-        roster.on_change.append(self.update_gate)
+        attached.on_change.append(self.update_gate)
         if self._config.replicaof:  # before the load, in which a replica keeps lapsed keys
             self._enter_replica(self._config.replicaof)
 
     @property
     def link_is_down(self) -> bool:
-        return self._history.following and self._upstream.state is not State.CONNECTED
+        return self._history.following and self._master_link.state is not State.CONNECTED
 
     def restore(self) -> None:
         """Go on from the position that the files recorded, if any."""
@@ -57,19 +57,19 @@ class Roles:
             return
         history.adopt(position)
         if history.following:
-            self._upstream.resumable = True
+            self._master_link.resumable = True
             return
         # Replicas may have got further than the files did, so the old id ends here.
         history.lead()
         for db, key in restored.expired_keys:
             history.announce(b"DEL", key, db=db)
         restored.expired_keys.clear()
-        self._roster.feed()
+        self._attached.feed()
 
     def become_replica(self, address: tuple[str, int]) -> None:
         self._blocking.release_all_on_demotion()  # also a replica's readers, as in Redis
         if not self._history.following:
-            self._upstream.resumable = True  # the new master may well have been our replica
+            self._master_link.resumable = True  # the new master may well have been our replica
             self._applier.mark_pure()
         self._enter_replica(address)
 
@@ -77,11 +77,11 @@ class Roles:
         self._config.replicaof = None
         log.set_role("M")
         self._history.lead()
-        self._upstream.follow(None)
-        self._roster.disconnect_all(
+        self._master_link.follow(None)
+        self._attached.disconnect_all(
             "this node was promoted, and its replicas must learn its new id"
         )
-        self._roster.empty_since_s = time.monotonic()  # repl-backlog-ttl counts from now
+        self._attached.empty_since_s = time.monotonic()  # repl-backlog-ttl counts from now
         self._persistence.resume_aof()
 
     def update_gate(self) -> None:
@@ -90,19 +90,19 @@ class Roles:
         gate.read_only = following and config.replica_read_only
         gate.stale = self.link_is_down and not config.replica_serve_stale_data
         wanted = config.min_replicas_to_write if config.min_replicas_max_lag else 0
-        good = self.good_replicas = self._roster.good_count() if wanted else None
+        good = self.good_replicas = self._attached.good_count() if wanted else None
         gate.too_few_replicas = not following and good is not None and good < wanted
 
     def _enter_replica(self, address: tuple[str, int]) -> None:
         self._config.replicaof = address
         log.set_role("S")
         self._history.follow()
-        self._upstream.follow(address)
+        self._master_link.follow(address)
         self.update_gate()
 
     def _position(self) -> Position | None:
         """None unless the data is exactly what the history holds at its offset."""
         doubtful = (
-            self._gate.obeying or not self._upstream.resumable or self._applier.has_own_writes
+            self._gate.obeying or not self._master_link.resumable or self._applier.has_own_writes
         )
         return None if self._history.following and doubtful else self._history.position()

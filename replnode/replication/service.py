@@ -12,7 +12,7 @@ from replnode.replication.commands import RoleCommands
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.info import Fields
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.commands import MasterCommands
 from replnode.replication.master.full_sync import FullSyncs
 from replnode.replication.master.link_faults import LinkFaults, SyncStop
@@ -20,7 +20,7 @@ from replnode.replication.master.wait import Waiting
 from replnode.replication.replica.acks import Acks
 from replnode.replication.replica.applier import Applier
 from replnode.replication.replica.guard import EmptyMasterGuard
-from replnode.replication.replica.master_link import Endpoint, Upstream
+from replnode.replication.replica.master_link import Endpoint, MasterLink
 from replnode.replication.replica.receiver import Receiver
 from replnode.replication.roles import Roles
 
@@ -36,32 +36,32 @@ class Replication:
     def __init__(self, engine: Engine, persistence: Persistence, endpoint: Endpoint) -> None:
         self._config = config = engine.config
         self._counts = counts = engine.stats.counts
-        self._driver, self._gate, keyspace = engine.driver, engine.gate, engine.keyspace
+        self._events, self._gate, keyspace = engine.events, engine.gate, engine.keyspace
         self._history = history = History(engine.journal, config)
-        self._roster = roster = Roster(config, history)
-        self._stop, self._faults = stop, faults = SyncStop(), LinkFaults(roster)
+        self._attached = attached = AttachedReplicas(config, history)
+        self._stop, self._faults = stop, faults = SyncStop(), LinkFaults(attached)
         self._guard = guard = EmptyMasterGuard(config, keyspace, history)
         self._applier = applier = Applier(engine, history)
-        self._receiver = Receiver(config, keyspace, persistence, history, roster, guard, stop)
-        self._upstream = upstream = Upstream(
+        self._receiver = Receiver(config, keyspace, persistence, history, attached, guard, stop)
+        self._master_link = master_link = MasterLink(
             config, endpoint, history, self._receiver, applier, guard, counts
         )
-        self._acks = Acks(upstream, applier, history, persistence)
-        self._roles = roles = Roles(engine, persistence, history, roster, upstream, applier)
-        self._full_syncs = FullSyncs(config, keyspace, persistence, history, roster, stop)
-        self._failover = failover = Failover(engine.gate, history, roster, upstream, roles)
-        self._waiting = Waiting(engine, persistence, history, roster)
+        self._acks = Acks(master_link, applier, history, persistence)
+        self._roles = roles = Roles(engine, persistence, history, attached, master_link, applier)
+        self._full_syncs = FullSyncs(config, keyspace, persistence, history, attached, stop)
+        self._failover = failover = Failover(engine.gate, history, attached, master_link, roles)
+        self._waiting = Waiting(engine, persistence, history, attached)
         self._ticked_s = self._beaten_s = self._pinged_s = time.monotonic()
 
-        master = MasterCommands(history, roster, self._full_syncs, roles, faults, counts)
+        master = MasterCommands(history, attached, self._full_syncs, roles, faults, counts)
         master.failing_over = lambda: failover.active
-        commands = RoleCommands(engine.journal, history, roster, upstream, roles, failover)
+        commands = RoleCommands(engine.journal, history, attached, master_link, roles, failover)
         for owner in (master, commands, failover, self._waiting, faults, stop):
             engine.table.register(owner)
-        faults.on_master_fault, faults.drop_master = upstream.set_fault, upstream.disconnect
-        upstream.on_state = self._on_link_state
-        upstream.on_new_id = lambda: roster.disconnect_all("it must learn the master's new id")
-        roster.on_change.append(lambda: engine.driver.wake())
+        faults.on_master_fault, faults.drop_master = master_link.set_fault, master_link.disconnect
+        master_link.on_state = self._on_link_state
+        master_link.on_new_id = lambda: attached.disconnect_all("it must learn the master's new id")
+        attached.on_change.append(engine.events.round_needed.emit)
 
     def start(self) -> None:
         self._roles.restore()
@@ -69,18 +69,18 @@ class Replication:
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
-            for task in (self._upstream.run, self._full_syncs.run, self._faults.run):
+            for task in (self._master_link.run, self._full_syncs.run, self._faults.run):
                 nursery.start_soon(task)
 
     def before_replies(self) -> None:
         if self._waiting.waits:
             self._waiting.proceed()
         if self._history.backlog is not None:
-            self._roster.feed()
+            self._attached.feed()
         if self._history.following:
             self._acks.answer()
-            if self._applier.can_resume and self._upstream.connection is not None:
-                self._upstream.connection.interrupt()
+            if self._applier.can_resume and self._master_link.connection is not None:
+                self._master_link.connection.interrupt()
         elif self._gate.writes_paused:
             self._failover.proceed()
         elif self._gate.too_few_replicas:  # an ACK may have made a replica good again
@@ -90,10 +90,10 @@ class Replication:
         now_s = time.monotonic()
         # After standing still, what the peers sent meanwhile has not been read yet.
         if now_s - self._ticked_s < _FROZEN_S:
-            self._upstream.check_timeout(now_s)
-            self._roster.drop_the_slow(now_s)
+            self._master_link.check_timeout(now_s)
+            self._attached.drop_the_slow(now_s)
         self._ticked_s = now_s
-        self._roster.trim()  # replicas that have caught up no longer hold old blocks
+        self._attached.trim()  # replicas that have caught up no longer hold old blocks
         self._full_syncs.tick()
         self._roles.update_gate()
         self._acks.send_if_news()
@@ -102,12 +102,12 @@ class Replication:
             self._beat(now_s)
 
     def info(self) -> Fields:
-        config, history, roster = self._config, self._history, self._roster
+        config, history, attached = self._config, self._history, self._attached
         return {
-            **info.upstream_fields(config, history, self._upstream, self._applier),
-            **info.replica_fields(roster, self._roles.good_replicas),
+            **info.master_link_fields(config, history, self._master_link, self._applier),
+            **info.replica_fields(attached, self._roles.good_replicas),
             **info.history_fields(config, history, self._failover),
-            **info.extra_fields(roster, self._full_syncs, self._guard),
+            **info.extra_fields(attached, self._full_syncs, self._guard),
         }
 
     def stats(self) -> Fields:
@@ -119,7 +119,7 @@ class Replication:
 
     def memory(self) -> Fields:
         total = len(self._history.backlog or ())
-        own = min(total, self._config.repl_backlog_size) if self._roster else total
+        own = min(total, self._config.repl_backlog_size) if self._attached else total
         return {
             "mem_replication_backlog": own,
             "mem_total_replication_buffers": total,
@@ -127,16 +127,16 @@ class Replication:
         }
 
     def lagging_replicas(self) -> int:
-        return sum(replica.acked_offset < self._history.offset for replica in self._roster)
+        return sum(replica.acked_offset < self._history.offset for replica in self._attached)
 
     def request_acks(self) -> None:
         self._waiting.request_acks()
-        self._driver.wake()
+        self._events.round_needed.emit()
 
     def report_lag(self) -> None:
         """Say whom a shutdown would leave behind."""
-        total, offset = len(self._roster), self._history.offset
-        for replica in self._roster:
+        total, offset = len(self._attached), self._history.offset
+        for replica in self._attached:
             if replica.acked_offset < offset:
                 behind = offset - replica.acked_offset
                 log.notice(f"Lagging replica {replica.name} is {behind} bytes behind master")
@@ -146,8 +146,8 @@ class Replication:
 
     def shut_down(self) -> None:
         """Give the replicas what the kernel will take."""
-        self._roster.feed()
-        for replica in self._roster:
+        self._attached.feed()
+        for replica in self._attached:
             replica.push()
         self._receiver.discard_file()
 
@@ -161,25 +161,25 @@ class Replication:
     def _on_link_state(self) -> None:
         self._roles.update_gate()
         self._acks.reset()
-        self._driver.wake()
+        self._events.round_needed.emit()
 
     def _beat(self, now_s: float) -> None:
         """Once a second."""
         self._acks.send()
-        self._upstream.keep_alive()
-        self._roster.keep_alive()
+        self._master_link.keep_alive()
+        self._attached.keep_alive()
         if self._history.following:
             return
         if now_s - self._pinged_s >= self._config.repl_ping_replica_period - 0.5:
             self._pinged_s = now_s
-            if self._roster and not self._failover.active:
+            if self._attached and not self._failover.active:
                 self._history.announce(b"ping")
         self._expire_backlog(now_s)
 
     def _expire_backlog(self, now_s: float) -> None:
         """Only a master does: a replica needs its backlog on the day it is promoted."""
-        ttl_s, idle_s = self._config.repl_backlog_ttl, now_s - self._roster.empty_since_s
-        if self._history.backlog is not None and not self._roster and 0 < ttl_s < idle_s:
+        ttl_s, idle_s = self._config.repl_backlog_ttl, now_s - self._attached.empty_since_s
+        if self._history.backlog is not None and not self._attached and 0 < ttl_s < idle_s:
             self._history.forget()
             log.notice(
                 f"Replication backlog freed after {ttl_s} seconds without connected replicas."

@@ -5,7 +5,7 @@ import math
 import trio
 
 
-class Alarm:
+class Wakeup:
     """Wakes whoever waits now. A waiter checks its condition first, and again afterwards."""
 
     def __init__(self) -> None:

@@ -81,22 +81,26 @@ class RequestParser:
         "_missing_args",
         "_needed_bytes",
         "_position",
+        "_require_room",
         "allow_inline",
         "drained",
         "ends",
         "max_bulk_bytes",
-        "on_large",
     )
 
     def __init__(
-        self, max_bulk_bytes: int = INT64_MAX, allow_inline: bool = True, track_ends: bool = False
+        self,
+        max_bulk_bytes: int = INT64_MAX,
+        allow_inline: bool = True,
+        track_ends: bool = False,
+        require_room: Callable[[int], None] | None = None,
     ) -> None:
+        """`require_room` is given the size of each large command, and may raise to refuse it."""
         self.max_bulk_bytes = max_bulk_bytes
         self.allow_inline = allow_inline
         self.drained = True
         self.ends: list[int] | None = [] if track_ends else None
-        # Given the size of a large command that came in pieces; it may raise to refuse it.
-        self.on_large: Callable[[int], None] = lambda size_bytes: None
+        self._require_room = require_room
         self._data = b""
         self._position = 0
         self._base = 0  # bytes fed before `_data`
@@ -162,8 +166,8 @@ class RequestParser:
         while self._missing_args:
             if not self._parse_bulk(authenticated):
                 return None
-        if self._args_bytes > _LARGE_BYTES:
-            self.on_large(self._args_bytes)
+        if self._require_room and self._args_bytes > _LARGE_BYTES:
+            self._require_room(self._args_bytes)
         args, self._args, self._args_bytes = self._args, [], 0
         return args
 

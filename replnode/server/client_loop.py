@@ -18,6 +18,7 @@ import trio
 
 from replnode.engine.core import Engine
 from replnode.engine.session import Block, Kind, Session
+from replnode.events import Event
 from replnode.native import loops
 from replnode.server.poller import READABLE, open_poller
 
@@ -34,14 +35,20 @@ class Client(Protocol):
     def flush(self) -> None: ...
 
 
+class Durability(Protocol):
+    def will_fsync(self) -> bool:
+        """Whether a round that has writes ends in an fsync."""
+
+    def make_durable(self) -> bool:
+        """False if the fsync policy promised this round's writes, and they are not on disk."""
+
+
 class ClientLoop:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, durability: Durability) -> None:
         self._engine, self._executor, self._blocking = engine, engine.executor, engine.blocking
         self.poller = open_poller()
-        # False: the fsync policy promised this round's writes, and they are not on disk.
-        self.make_durable: Callable[[], bool] = lambda: True
-        self.will_fsync: Callable[[], bool] = lambda: False
-        self.before_replies: list[Callable[[], None]] = []
+        self.durability = durability
+        self.before_replies: Event[[]] = Event()
         self.arrived: deque[Client] = deque()
         self.unflushed: dict[Client, None] = {}
         self.resumed: dict[Client, None] = {}
@@ -50,6 +57,8 @@ class ClientLoop:
         self._handlers: dict[int, Callable[[int], None]] = {}
         self._waiting: trio.CancelScope | None = None
         self._woken = False
+        engine.events.round_needed.subscribe(self.wake)
+        engine.events.long_work_paused.subscribe(self.serve_while_busy)
 
     def watch(self, descriptor: int, handler: Callable[[int], None]) -> None:
         """Call `handler(events)` in each round in which the descriptor is ready."""
@@ -98,7 +107,7 @@ class ClientLoop:
             return False
         self.rounds += 1
         self._handle(events)
-        if self._executor.writers and self.will_fsync():
+        if self._executor.writers and self.durability.will_fsync():
             self._handle_latecomers(dict(events))
         self._settle()
         return True
@@ -149,13 +158,12 @@ class ClientLoop:
                 client.advance()
         executor.journal.flush()
         self._woken = False
-        if not self.make_durable():
+        if not self.durability.make_durable():
             for session in executor.writers:
                 if session.kind is Kind.CLIENT:
                     session.link.close("its write could not be made durable")
         executor.writers.clear()
-        for act in self.before_replies:
-            act()
+        self.before_replies.emit()
         unflushed, self.unflushed = self.unflushed, {}
         if self.resting:
             sent_bytes = loops.write_round(unflushed, self.resting)

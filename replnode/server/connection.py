@@ -34,8 +34,9 @@ class Connection(Link):
         self._resting = loop.resting
         self.descriptor = sock.fileno()
         self._describe_ends()
-        self._parser = RequestParser(engine.config.proto_max_bulk_len)
-        self._parser.on_large = engine.journal.require_room
+        self._parser = RequestParser(
+            engine.config.proto_max_bulk_len, require_room=engine.journal.require_room
+        )
         self.commands: list[Args] = []
         self.position = 0
         self._may_rest = loops is not None and not isinstance(sock, ssl.SSLSocket)
@@ -60,7 +61,8 @@ class Connection(Link):
         self.enforce_output_limit()
 
     def exchange(self, timeout_s: float) -> bytes:
-        if self.output and not self._loop.make_durable():  # earlier replies may answer writes
+        # Earlier replies may answer writes.
+        if self.output and not self._loop.durability.make_durable():
             self.close("its write could not be made durable")
         if self._closed:
             return b""
@@ -125,7 +127,7 @@ class Connection(Link):
                         self.commands.clear()
                         break
                     parser.max_bulk_bytes = self._config.proto_max_bulk_len
-                    trusted = session.authenticated or not self._executor.needs_password()
+                    trusted = session.authenticated or not self._engine.accounts.needs_password()
                     self.position, self.commands = 0, parser.take(trusted)
                     if not self.commands:
                         break
@@ -247,9 +249,9 @@ class Connection(Link):
         session = self.session
         return (
             session.last_command is not None
-            and session.last_command.name.encode() in self._executor.table.plain
+            and session.last_command.name.encode() in self._executor.table.fast_path
             and session.kind is Kind.CLIENT
-            and self._executor.plain_commands(session) is not None
+            and self._executor.fast_path_for(session) is not None
             and self._parser.drained
             and not (self.commands or self._running or session.block or session.closing)
             and self._over_soft_limit_since_s is None
@@ -271,7 +273,7 @@ class Connection(Link):
             self.close("its input passed client-query-buffer-limit")
 
     def _is_stranger(self) -> bool:
-        return not self.session.authenticated and self._executor.needs_password()
+        return not self.session.authenticated and self._engine.accounts.needs_password()
 
     def _refuse(self, error: ProtocolError) -> None:
         reply = self._executor.reject(

@@ -3,7 +3,6 @@
 import gc
 import sys
 import time
-from collections.abc import Callable
 
 import trio
 
@@ -11,6 +10,7 @@ from replnode.engine.arguments import integer
 from replnode.engine.core import Engine
 from replnode.engine.session import Kind, Session
 from replnode.engine.table import debug_subcommand
+from replnode.events import Event
 from replnode.resp.replies import OK, Reply
 from replnode.resp.requests import Args
 from replnode.server.connection import Connection
@@ -26,13 +26,12 @@ _MANY_YOUNG_OBJECTS = 20_000  # so many in one tick are data
 class Housekeeping:
     def __init__(self, engine: Engine, expiry: ActiveExpiry) -> None:
         self._config, self._sessions, self._gate = engine.config, engine.sessions, engine.gate
-        self._executor, self._driver, self._expiry = engine.executor, engine.driver, expiry
-        self.chores: list[Callable[[], None]] = []
+        self._executor, self._events, self._expiry = engine.executor, engine.events, expiry
+        self.ticked: Event[[]] = Event()
         self.paused = False
         self._next_sweep_s = 0.0
         self._uncounted_expiry_ns = 0
         self._next_collection_s = time.monotonic() + _FULL_COLLECTION_PERIOD_S
-        engine.table.register(self)
 
     async def run(self) -> None:
         while True:
@@ -40,13 +39,12 @@ class Housekeeping:
             if self.paused:
                 continue
             self._executor.keyspace.tick()
-            for chore in self.chores:
-                chore()
+            self.ticked.emit()
             if time.monotonic() >= self._next_sweep_s:
                 self._next_sweep_s = time.monotonic() + 0.5
                 self._sweep_clients()
             self._collect_garbage()
-            self._driver.wake()
+            self._events.round_needed.emit()
 
     async def expire_keys(self) -> None:
         """In short slices, so that a mass expiry never stalls clients."""
@@ -72,7 +70,7 @@ class Housekeeping:
         executor.stats.counts["expired_time_cap_reached_count"] += more
         if executor.journal.buffer:
             executor.journal.flush()
-            self._driver.wake()
+            self._events.round_needed.emit()
         return more
 
     def _sweep_clients(self) -> None:

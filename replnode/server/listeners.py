@@ -176,7 +176,7 @@ class Listeners:
             sock = self._server_tls.wrap_socket(sock, True, do_handshake_on_connect=False)
         connection = Connection(sock, self._loop, engine)
         log.verbose(f"Accepted {connection.address}")
-        exposed = self._config.protected_mode and not engine.executor.needs_password()
+        exposed = self._config.protected_mode and not engine.accounts.needs_password()
         if exposed and not connection.is_local:
             counts["rejected_connections"] += 1
             connection.send(_PROTECTED)

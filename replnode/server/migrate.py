@@ -129,7 +129,6 @@ class Migrate:
 
     def __init__(self, engine: Engine) -> None:
         self._connections: dict[Address, _Connection] = {}
-        engine.table.register(self)
 
     def tick(self) -> None:
         for address, connection in list(self._connections.items()):

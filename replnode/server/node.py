@@ -7,14 +7,17 @@ import time
 import trio
 
 from replnode import REDIS_VERSION, __version__, log
-from replnode.commands.acl import AccessControl
+from replnode.commands.acl.service import AccessControl
+from replnode.commands.acl.users import Users
 from replnode.commands.admin import unsupported
 from replnode.commands.admin.clients import ClientCommands
 from replnode.commands.admin.command import CommandCommands
 from replnode.commands.admin.config import ConfigCommands
 from replnode.commands.admin.connection import ConnectionCommands
 from replnode.commands.admin.debug import DebugCommands
+from replnode.commands.families import data_families
 from replnode.commands.scripting import Scripting
+from replnode.commands.transactions import TransactionCommands
 from replnode.config import Config
 from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
@@ -45,11 +48,12 @@ def serve(config: Config) -> None:
 
 
 async def _run(config: Config, process: Process) -> None:
-    engine = Engine(config)
-    loop = ClientLoop(engine)
-    engine.driver.wake, engine.driver.serve_while_busy = loop.wake, loop.serve_while_busy
-    listeners = Listeners(engine, loop)
+    engine = Engine(config, data_families(), Users)
+    assert isinstance(engine.accounts, Users)
+    access = AccessControl(config, engine.table, engine.accounts)
     persistence = Persistence(engine)
+    loop = ClientLoop(engine, persistence)
+    listeners = Listeners(engine, loop)
     replication = Replication(engine, persistence, listeners)
     expiry = ActiveExpiry(engine.keyspace)
     housekeeping = Housekeeping(engine, expiry)
@@ -72,10 +76,6 @@ async def _run(config: Config, process: Process) -> None:
         return with_human_sizes(scripting.memory(), *sizes)
 
     shutdown = Shutdown(engine, persistence, replication, housekeeping, clean_up)
-    ConnectionCommands(engine)
-    ConfigCommands(engine)
-    CommandCommands(engine)
-    DebugCommands(engine, expiry)
     info = Info(
         {
             "Server": [sections.server, shutdown_countdown, listeners.info],
@@ -92,16 +92,21 @@ async def _run(config: Config, process: Process) -> None:
             "Keyspace": [sections.keyspace],
         }
     )
-    for owner in (info, unsupported, FaultCommands(persistence, replication)):
+    for owner in (
+        *(TransactionCommands(engine.executor), ConnectionCommands(engine), clients, migrate),
+        *(ConfigCommands(engine, access.files), CommandCommands(engine), access.commands, info),
+        *(DebugCommands(engine, expiry), FaultCommands(persistence, replication), housekeeping),
+        *(shutdown, unsupported),
+    ):
         engine.table.register(owner)
-    AccessControl(engine)  # last: its rules name the commands
+    access.load_users()
 
-    loop.make_durable = persistence.before_replies
-    loop.will_fsync = lambda: config.appendonly and config.appendfsync == "always"
-    loop.before_replies += [replication.before_replies, shutdown.proceed]
-    housekeeping.chores += [persistence.tick, replication.tick, migrate.tick]
-    housekeeping.chores += [clients.end_pause_when_due, sections.sample]
-    engine.hooks.reset_stats += [sections.reset, persistence.reset_stats, replication.reset_stats]
+    loop.before_replies.subscribe(replication.before_replies, shutdown.proceed)
+    housekeeping.ticked.subscribe(persistence.tick, replication.tick, migrate.tick)
+    housekeeping.ticked.subscribe(clients.end_pause_when_due, sections.sample)
+    engine.events.stats_reset.subscribe(
+        sections.reset, persistence.reset_stats, replication.reset_stats
+    )
 
     shutdown.catch_signals()
     listeners.open()

@@ -33,14 +33,13 @@ class Shutdown:
         clean_up: Callable[[], None],
     ) -> None:
         self._config, self._gate, self._blocking = engine.config, engine.gate, engine.blocking
-        self._driver, self._journal = engine.driver, engine.journal
+        self._events, self._journal = engine.events, engine.journal
         self._persistence, self._replication, self._clean_up = persistence, replication, clean_up
         self._housekeeping = housekeeping
         self.deadline_s: float | None = None  # set while it waits for replicas
         self._options: set[str] = set()
         self._signal: int | None = None
         self._callers: dict[Session, None] = {}
-        engine.table.register(self)
 
     def catch_signals(self) -> None:
         """Plain handlers, not Trio's: they must work during a load, when no task runs."""
@@ -55,7 +54,7 @@ class Shutdown:
             else:
                 log.warning(f"Received {signal.Signals(number).name} scheduling shutdown...")
             self._signal = number
-            token.run_sync_soon(self._driver.wake)
+            token.run_sync_soon(self._events.round_needed.emit)
 
         signal.signal(signal.SIGTERM, on_signal)
         signal.signal(signal.SIGINT, on_signal)

@@ -34,7 +34,7 @@ def expire_fields(db: Database, key: bytes, value: Hash, fields: list[bytes]) ->
     db.announce(key, "h", "hexpired")
     db.remove_if_empty(key)
     db.touch(key)
-    db.keyspace.replicate(db, [b"HDEL", key, *fields])
+    db.keyspace.fields_expired.emit(db, key, fields)
 
 
 class ActiveExpiry:

@@ -11,6 +11,7 @@ import random
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar, overload
 
+from replnode.events import Event
 from replnode.resp.replies import CommandError
 from replnode.store.clock import Clock
 from replnode.store.values import Hash, String, Value
@@ -169,7 +170,7 @@ class Database:
         self.keyspace.expired_keys += 1
         self.announce(key, "x", "expired")
         self.touch(key)
-        self.keyspace.on_expired(self, key)
+        self.keyspace.key_expired.emit(self, key)
 
     def observe(self, key: bytes) -> None:
         self.observed[key] = self.observed.get(key, 0) + 1
@@ -204,23 +205,23 @@ class Database:
 
 class Keyspace:
     __slots__ = (
-        "after_flushall",
         "clock",
         "databases",
         "dirty",
         "expired_fields",
         "expired_keys",
         "expiry",
+        "fields_expired",
+        "flushed_all",
         "hits",
+        "key_expired",
         "libraries",
         "local_deadlines",
         "misses",
         "notify",
         "now_ms",
         "observers",
-        "on_expired",
         "random",
-        "replicate",
         "unjournalled",
     )
 
@@ -240,10 +241,9 @@ class Keyspace:
         self.hits = self.misses = self.expired_keys = self.expired_fields = 0
         self.observers: list[Observer] = []
         self.notify: Callable[[Database, str, str, bytes], None] | None = None
-        self.on_expired: Callable[[Database, bytes], None] = lambda db, key: None
-        # For an effect that is not the running command's own, such as HDEL of lapsed fields.
-        self.replicate: Callable[[Database, list[bytes]], None] = lambda db, args: None
-        self.after_flushall: Callable[[], None] = lambda: None
+        self.key_expired: Event[Database, bytes] = Event()
+        self.fields_expired: Event[Database, bytes, list[bytes]] = Event()
+        self.flushed_all: Event[[]] = Event()
 
     def reset_stats(self) -> None:
         self.hits = self.misses = self.expired_keys = self.expired_fields = 0

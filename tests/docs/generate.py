@@ -15,7 +15,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 PAGES = (DOCS / "configuration.md", DOCS / "commands.md")
 
 _REGION = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_PACKAGES_WITH_COMMANDS = ("commands", "persistence", "replication", "server")
+_PACKAGES_WITH_COMMANDS = ("engine", "commands", "persistence", "replication", "server")
 _MARKS = {Trait.FIXED: "start only", Trait.PROTECTED: "protected", Trait.EXTENSION: "replnode only"}
 _TITLES = {
     "generic": "Keys",

@@ -96,6 +96,8 @@ from replnode.engine.journal import Journal
 attach = Journal.attach
 
 class Full:
+    offset = 0
+
     def __init__(self, sink):
         self.sink = sink
 

@@ -135,7 +135,7 @@ def test_that_never_ends(replnode_cluster):
     cluster = replnode_cluster(nodes=["replnode", "replnode", "valkey"], sentinel=True)
     for node in cluster.replicas:
         node.freeze()
-    supervisor = cluster.master._machine._launcher._process
+    supervisor = cluster.master._runtime._launcher._process
     pids = [supervisor.pid, *(node.pid for node in cluster.nodes)]
     print("started", cluster.master.dir, *pids, flush=True)
     time.sleep(100)

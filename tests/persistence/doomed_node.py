@@ -19,8 +19,7 @@ from pathlib import Path
 
 import replnode.server.main
 import replnode.server.node
-from replnode.config import Config
-from replnode.engine.core import Engine
+from replnode.commands.families import data_families
 from replnode.persistence import disk
 
 CHANGES = ("open", "write", "fsync", "fdatasync", "rename", "unlink", "mkdir", "ftruncate")
@@ -95,7 +94,7 @@ def run_once(control, fatal_operation, arguments):
 
 def main(control, *arguments):
     control = Path(control)
-    Engine(Config())  # imports the commands once, not for each run
+    list(data_families())  # imports the commands once, not for each run
     with open(control / "orders") as orders, open(control / "ends", "w") as ends:
         for order in orders:
             if (pid := os.fork()) == 0:

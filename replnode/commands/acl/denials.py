@@ -3,10 +3,10 @@
 import itertools
 import time
 from collections import Counter, deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from replnode.commands.acl.selector import Reason
+from replnode.commands.admin.clients import describe
 from replnode.config import Config
 from replnode.engine.session import Session
 from replnode.resp.replies import Reply, raw
@@ -48,10 +48,8 @@ class _Entry:
 
 
 class DenialLog:
-    def __init__(
-        self, config: Config, counts: Counter[str], describe_client: Callable[[Session], str]
-    ) -> None:
-        self._config, self._counts, self._describe_client = config, counts, describe_client
+    def __init__(self, config: Config, counts: Counter[str]) -> None:
+        self._config, self._counts = config, counts
         self._entries: deque[_Entry] = deque()
         self._ids = itertools.count()
 
@@ -68,7 +66,8 @@ class DenialLog:
         else:
             entry = _Entry(next(self._ids), event, now_ms)
         entry.count += 1
-        entry.updated_ms, entry.client = now_ms, self._describe_client(session)
+        # A script's refusal is logged with the client that ran the script.
+        entry.updated_ms, entry.client = now_ms, describe(session.caller or session)
         self._entries.appendleft(entry)
         while len(self._entries) > self._config.acllog_max_len:
             self._entries.pop()

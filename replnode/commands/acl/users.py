@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from replnode.commands.acl.denials import DenialLog
 from replnode.commands.acl.rights import Rights
 from replnode.commands.acl.selector import Denial, Reason, Selector
+from replnode.config import Config
 from replnode.engine.pubsub import PubSub
 from replnode.engine.session import Session, Sessions
+from replnode.engine.stats import Stats
 from replnode.engine.table import Command, CommandTable
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
@@ -68,16 +70,21 @@ class User:
 
 
 class Users:
+    """The engine's `Accounts`."""
+
     def __init__(
-        self, sessions: Sessions, pubsub: PubSub, table: CommandTable, denials: DenialLog
+        self, config: Config, sessions: Sessions, pubsub: PubSub, table: CommandTable, stats: Stats
     ) -> None:
         self._sessions, self._pubsub = sessions, pubsub
-        self._table, self._denials = table, denials
-        self.default = User(DEFAULT, open_rights(), table, denials)
+        self._table, self.denials = table, DenialLog(config, stats.counts)
+        self.default = User(DEFAULT, open_rights(), table, self.denials)
         self.by_name = {DEFAULT: self.default}
 
     def in_order(self) -> list[User]:
         return [self.by_name[name] for name in sorted(self.by_name)]
+
+    def exists(self, name: bytes) -> bool:
+        return name in self.by_name
 
     def needs_password(self) -> bool:
         return not (self.default.rights.nopass and self.default.rights.enabled)
@@ -91,13 +98,13 @@ class Users:
         if not (user.rights if user else _NOBODY).accepts(password):
             context = "toplevel" if session.transaction is None else "multi"
             asked = session.last_command.name.upper() if session.last_command else "AUTH"
-            self._denials.add(session, Reason.AUTH, context, asked.encode(), name)
+            self.denials.add(session, Reason.AUTH, context, asked.encode(), name)
             raise CommandError("WRONGPASS invalid username-password pair or user is disabled.")
         session.user, session.authenticated = user, True
 
     def put(self, name: bytes, rights: Rights) -> None:
         """Subscribers that lose a channel are disconnected."""
-        user = self.by_name.setdefault(name, User(name, rights, self._table, self._denials))
+        user = self.by_name.setdefault(name, User(name, rights, self._table, self.denials))
         user.grant(rights)
         for session in self._sessions:
             if session.user is user and not self._may_keep_listening(session, rights):

@@ -106,9 +106,8 @@ def _choice(word: bytes, *choices: str, error: str = SYNTAX_ERROR) -> str:
 class ClientCommands:
     def __init__(self, engine: Engine) -> None:
         self._sessions, self._gate = engine.sessions, engine.gate
-        self._blocking, self._hooks = engine.blocking, engine.hooks
+        self._blocking, self._accounts = engine.blocking, engine.accounts
         self._paused_until_s: float | None = None
-        engine.table.register(self)
 
     def end_pause_when_due(self) -> None:
         if self._paused_until_s is not None and time.monotonic() >= self._paused_until_s:
@@ -252,7 +251,7 @@ class ClientCommands:
             case b"laddr":
                 return lambda other: other.link.local_address == text(value)
             case b"user":
-                if not self._hooks.user_exists(value):
+                if not self._accounts.exists(value):
                     raise CommandError(f"ERR No such user '{text(value)}'")
                 return lambda other: other.user is not None and other.user.name == value
             case b"skipme":

@@ -1,6 +1,7 @@
 """CONFIG."""
 
 from replnode import log
+from replnode.commands.acl.files import UserFiles
 from replnode.config import ConfigError
 from replnode.config.directive import Directive, Trait
 from replnode.config.model import RejectedChange
@@ -32,10 +33,9 @@ def _hide_secrets(args: Args) -> Args:
 
 
 class ConfigCommands:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, user_files: UserFiles) -> None:
         self._config, self._gate = engine.config, engine.gate
-        self._stat_resetters = engine.hooks.reset_stats
-        engine.table.register(self)
+        self._events, self._user_files = engine.events, user_files
 
     @command("config|get", -3, _FLAGS)
     def get(self, session: Session, args: Args) -> Reply:
@@ -85,7 +85,7 @@ class ConfigCommands:
     def rewrite(self, session: Session, args: Args) -> Reply:
         """Bring the config file up to date, keeping its comments."""
         try:
-            self._config.rewrite()
+            self._config.rewrite(self._user_files.lines_for_rewrite())
         except ConfigError as error:
             log.warning(f"CONFIG REWRITE failed: {error}")
             raise CommandError(f"ERR {error}") from None
@@ -95,8 +95,7 @@ class ConfigCommands:
     @command("config|resetstat", 2, _FLAGS)
     def resetstat(self, session: Session, args: Args) -> Reply:
         """Set the counters of INFO back to zero."""
-        for reset in self._stat_resetters:
-            reset()
+        self._events.stats_reset.emit()
         return OK
 
     def _settable(self, session: Session, name: bytes) -> Directive:

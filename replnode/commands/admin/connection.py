@@ -20,9 +20,8 @@ def _hide_credentials(args: Args) -> Args:
 
 class ConnectionCommands:
     def __init__(self, engine: Engine) -> None:
-        self._gate, self._hooks, self._executor = engine.gate, engine.hooks, engine.executor
+        self._gate, self._accounts, self._executor = engine.gate, engine.accounts, engine.executor
         self._detach = engine.detach
-        engine.table.register(self)
 
     @command("ping", -1, "fast", acl="connection")
     def ping(self, session: Session, args: Args) -> Reply:
@@ -64,7 +63,7 @@ class ConnectionCommands:
         if session.reply_mode != "skip":  # which is for this very reply
             session.reply_mode = "on"
         session.flags.clear()
-        self._hooks.log_in_as_default(session)
+        self._accounts.log_in_as_default(session)
         return "RESET"
 
     @command(
@@ -84,8 +83,8 @@ class ConnectionCommands:
                 raise CommandError("NOPROTO unsupported protocol version")
         credentials, name = _hello_options(args[2:])
         if credentials:
-            self._hooks.authenticate(session, *credentials)
-        if not session.authenticated and self._executor.needs_password():
+            self._accounts.authenticate(session, *credentials)
+        if not session.authenticated and self._accounts.needs_password():
             raise CommandError(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the "
                 "HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client "

@@ -48,7 +48,6 @@ class DebugCommands:
     def __init__(self, engine: Engine, expiry: ActiveExpiry) -> None:
         self._subcommands = engine.table.debug_subcommands
         self._expiry = expiry
-        engine.table.register(self)
 
     @command(
         "debug",

@@ -204,7 +204,7 @@ def flushall(session: Session, args: Args) -> Reply:
     """Delete every key in every database."""
     _check_flush_mode(args)
     session.keyspace.dirty += session.keyspace.clear()
-    session.keyspace.after_flushall()
+    session.keyspace.flushed_all.emit()
     session.replicate(*args)
     return OK
 

@@ -27,7 +27,7 @@ from replnode.engine.session import Kind
 
 class Scripting:
     def __init__(self, engine: Engine) -> None:
-        runner = Runner(engine.executor, engine.driver, engine.open_session(Kind.SCRIPT))
+        runner = Runner(engine.executor, engine.events, engine.open_session(Kind.SCRIPT))
         self._cache = ScriptCache(runner.new_interpreter(for_functions=False), engine.config)
         scripts = ScriptCommands(self._cache, runner)
         self._libraries = Libraries(engine.keyspace, runner)

@@ -9,7 +9,7 @@ from replnode.commands.scripting.conversions import LuaValue, script_error
 from replnode.commands.scripting.interpreter import Function, Interpreter, ScriptFailed, Stop
 from replnode.commands.scripting.source import Flags
 from replnode.engine.arguments import NOT_AN_INTEGER, integer
-from replnode.engine.core import Driver
+from replnode.engine.core import Events
 from replnode.engine.executor import Executor
 from replnode.engine.gate import MASTERDOWN_ERROR
 from replnode.engine.session import Session
@@ -63,8 +63,8 @@ def key_count(args: Args, error: str = NOT_AN_INTEGER) -> int:
 class Runner:
     """The `Host` of both interpreters."""
 
-    def __init__(self, executor: Executor, driver: Driver, session: Session) -> None:
-        self._executor, self._gate, self._driver = executor, executor.gate, driver
+    def __init__(self, executor: Executor, events: Events, session: Session) -> None:
+        self._executor, self._gate, self._events = executor, executor.gate, events
         self._session = session  # runs the script's commands
         self._denied_flags = NOSCRIPT
         self._random_state = _FIRST_RANDOM_STATE
@@ -98,6 +98,7 @@ class Runner:
             raise CommandError(MASTERDOWN_ERROR)
         session = self._session
         session.db, session.user, session.targets = caller.db, caller.user, caller.targets
+        session.caller = caller
         family = "SCRIPT" if called.startswith(b"eval") else "FUNCTION"
         self.current = Run(caller, args, name, family, read_only, time.monotonic())
         self.protocol = 2
@@ -107,7 +108,7 @@ class Runner:
             where = f", on {failure.position}" if failure.position else ""
             return script_error(f"{failure.message} script: {text(name)}{where}.", failure.counted)
         finally:
-            self.current = None
+            self.current = session.caller = None
             self._gate.busy = None
 
     def register(
@@ -181,7 +182,7 @@ class Runner:
                 f"Script name is: {text(run.name)}."
             )
             self._gate.busy = run.busy_error
-        self._driver.serve_while_busy()
+        self._events.long_work_paused.emit()
         if run.killed:
             log.notice("Lua script killed by user with SCRIPT KILL.")
             raise Stop("ERR Script killed by user with SCRIPT KILL...")

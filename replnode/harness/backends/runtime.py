@@ -15,7 +15,7 @@ from replnode.harness.errors import HarnessError
 from replnode.harness.node.directives import Directives, render
 
 
-class Machine(abc.ABC):
+class Runtime(abc.ABC):
     """Holds the port and files, which outlast each process; a subclass runs the processes."""
 
     def __init__(self, port: int | None, directory: str | Path | None) -> None:
@@ -81,7 +81,7 @@ class Machine(abc.ABC):
         """The exit code, negative for a signal, or None while it runs."""
 
 
-class LocalMachine(Machine):
+class ProcessRuntime(Runtime):
     def __init__(self, server: Server, port: int | None, directory: str | Path | None) -> None:
         self._program = find_program(server)
         self._launcher = shared_launcher()

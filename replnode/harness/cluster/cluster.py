@@ -307,7 +307,7 @@ class Cluster:
             self._strays.discard(node)
             self._clocks_ahead_ms.pop(node, None)
             upstream = self._topology().upstreams.get(node)
-        host, port = upstream._machine.peer_address if upstream else ("no", "one")
+        host, port = upstream._runtime.peer_address if upstream else ("no", "one")
         return ["--replicaof", host, str(port)]
 
     def _welcome_back(self, node: Node) -> None:

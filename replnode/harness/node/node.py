@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from replnode.harness.backends.process.ports import LOOPBACK
 from replnode.harness.backends.process.programs import Server
-from replnode.harness.backends.runtime import LocalMachine, Machine
+from replnode.harness.backends.runtime import ProcessRuntime, Runtime
 from replnode.harness.client import Argument, Client
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.info import parse_info
@@ -43,9 +43,9 @@ class Node:
     ) -> None:
         self.server = server
         self._directives = {**_TEST_DEFAULTS, **normalise(directives)}
-        self._machine = self._make_machine()
+        self._runtime = self._make_runtime()
         self.host = LOOPBACK
-        self.port = self._machine.port
+        self.port = self._runtime.port
         self.name = name or f"node-{self.port}"
         self.password: str | None = self._directives.get("requirepass") or None
         """What the harness authenticates with. Set it after `CONFIG SET requirepass`."""
@@ -61,7 +61,7 @@ class Node:
         # A cluster sets these, to have a node come back in its place in the topology.
         self._start_arguments: Callable[[], list[str]] = list
         self._on_return: Callable[[], None] = lambda: None
-        self._machine.configure(self._directives)
+        self._runtime.configure(self._directives)
 
     def __repr__(self) -> str:
         return f"<Node {self.name} at {self.host}:{self.port}>"
@@ -87,21 +87,21 @@ class Node:
     @property
     def dir(self) -> Path:
         """The node's disk, which holds only what the server writes. It exists before `start`."""
-        return self._machine.dir
+        return self._runtime.dir
 
     @property
     def config_file(self) -> Path:
-        return self._machine.config_file
+        return self._runtime.config_file
 
     @property
     def pid(self) -> int | None:
         """The id of the latest process, or None before the first start."""
-        return self._machine.pid
+        return self._runtime.pid
 
     @property
     def returncode(self) -> int | None:
         """How the latest process ended (negative for a signal), or None if it has not."""
-        return self._machine.returncode()
+        return self._runtime.returncode()
 
     @property
     def running(self) -> bool:
@@ -135,7 +135,7 @@ class Node:
 
     def log(self) -> str:
         """All that the node has printed, over all its starts."""
-        return self._machine.log()
+        return self._runtime.log()
 
     def log_tail(self) -> str:
         """The last lines of the log under a heading, for a failure's message."""
@@ -169,13 +169,13 @@ class Node:
         if "requirepass" in changes:
             self.password = changes["requirepass"] or None
         if wipe:
-            self._machine.wipe()
+            self._runtime.wipe()
         if wipe or changes:
             self._directives.update(changes)
-            self._machine.configure(self._directives)
+            self._runtime.configure(self._directives)
         self._disconnect()
         self._frozen = False
-        self._machine.launch(self._start_arguments())
+        self._runtime.launch(self._start_arguments())
         if wait:
             self.wait_ready()
         return self
@@ -190,7 +190,7 @@ class Node:
     def kill(self) -> None:
         """End the process with SIGKILL, as a crash would. Harmless if it has ended."""
         if self.running:
-            self._machine.send_signal(signal.SIGKILL)
+            self._runtime.send_signal(signal.SIGKILL)
             self.wait_exit()
 
     def stop(self, timeout: float = DEFAULT_TIMEOUT_S) -> int:
@@ -203,7 +203,7 @@ class Node:
                 return True
             if (refusals := self.log().count(_NOT_YET)) != refusals_answered:
                 refusals_answered = refusals
-                self._machine.send_signal(signal.SIGTERM)
+                self._runtime.send_signal(signal.SIGTERM)
                 self._resume()
             return False
 
@@ -232,7 +232,7 @@ class Node:
         if not self.running:
             raise HarnessError(f"{self.name} is not running")
         self._frozen = True
-        self._machine.send_signal(signal.SIGSTOP)
+        self._runtime.send_signal(signal.SIGSTOP)
 
     def thaw(self) -> None:
         """Undo `freeze`. Harmless if the node is not frozen."""
@@ -251,10 +251,12 @@ class Node:
             self._disconnect()
             for client in list(self._clients):
                 client.close()
-            self._machine.release()
+            self._runtime.release()
 
-    def _make_machine(self) -> Machine:
-        return LocalMachine(self.server, self._directives.get("port"), self._directives.get("dir"))
+    def _make_runtime(self) -> Runtime:
+        return ProcessRuntime(
+            self.server, self._directives.get("port"), self._directives.get("dir")
+        )
 
     @property
     def _announced_port(self) -> int:
@@ -268,7 +270,7 @@ class Node:
 
     def _resume(self) -> None:
         if self._frozen:
-            self._machine.send_signal(signal.SIGCONT)
+            self._runtime.send_signal(signal.SIGCONT)
             self._frozen = False
 
     def _command(self, *args: Argument) -> Any:

@@ -18,7 +18,7 @@ def become_master(node: Node) -> None:
 
 def become_replica(node: Node, upstream: Node) -> bool:
     """False if a fault holds the node in a state where it cannot be told."""
-    return _replicaof(node, *upstream._machine.peer_address)
+    return _replicaof(node, *upstream._runtime.peer_address)
 
 
 def connect_again(node: Node) -> None:
@@ -26,7 +26,7 @@ def connect_again(node: Node) -> None:
     match node._command("ROLE"):
         case [b"slave", host, port, b"connecting" | b"handshake", _]:
             # REPLICAOF does nothing unless the address changes.
-            _replicaof(node, *node._machine.peer_address)
+            _replicaof(node, *node._runtime.peer_address)
             _replicaof(node, host.decode(), port)
 
 
@@ -61,7 +61,7 @@ def lists_as_online(upstream_info: dict[str, Any], replica: Node) -> bool:
 
 def hand_over(master: Node, replica: Node, timeout_s: float) -> bool:
     """Run FAILOVER to its end. False if the replica did not catch up, and nothing changed."""
-    target = replica._machine.peer_address
+    target = replica._runtime.peer_address
     try:
         # FAILOVER refuses a replica that has just started or moved, and is still attaching.
         wait_until(lambda: lists_as_online(master.info("replication"), replica), timeout=timeout_s)

@@ -25,7 +25,7 @@ from replnode.persistence.child.slot import Child, ChildSlot, Job, Outcome
 from replnode.persistence.data_writer import DataWriter, OnProgress
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Positions
-from replnode.persistence.write_refusal import Alarm
+from replnode.persistence.write_refusal import WriteRefusal
 
 
 class State(enum.Enum):
@@ -42,7 +42,7 @@ class AppendOnly:
         data: DataWriter,
         disk: Disk,
         child: ChildSlot,
-        alarm: Alarm,
+        refusal: WriteRefusal,
         writer: AofWriter,
         positions: Positions,
     ) -> None:
@@ -51,7 +51,7 @@ class AppendOnly:
         self._data = data
         self._disk = disk
         self._child = child
-        self._alarm = alarm
+        self._refusal = refusal
         self._writer = writer
         self._positions = positions
         self._folder: AofFolder | None = None
@@ -85,7 +85,7 @@ class AppendOnly:
         folder.delete_history()
         self._attach(folder.open_last_increment())
         if not self._writer.sync():  # a process that was killed may have left some of it unsynced
-            raise FolderError(f"Can't fsync the AOF: {self._alarm.aof_problem}")
+            raise FolderError(f"Can't fsync the AOF: {self._refusal.aof_problem}")
         self._base_bytes = folder.size_of(folder.manifest.parts[:1]) if folder.manifest.base else 0
         self.state = State.ON
 
@@ -105,7 +105,7 @@ class AppendOnly:
             self._writer.sync()
         self._abandon()
         self.state, self.scheduled = State.OFF, False
-        self._alarm.report_aof(None)
+        self._refusal.report_aof(None)
         self._release_folder_if_idle()
 
     @contextlib.contextmanager
@@ -155,7 +155,7 @@ class AppendOnly:
         if self._child.job is not None:
             return
         growth = self._growth_percent()
-        urgent = self.state is State.STARTING and self._alarm.aof_problem is not None
+        urgent = self.state is State.STARTING and self._refusal.aof_problem is not None
         if (self.scheduled or growth is not None) and self.backoff.allows_retry(urgent):
             if not self.scheduled:
                 log.notice(f"Starting automatic rewriting of AOF on {growth}% growth")
@@ -172,7 +172,7 @@ class AppendOnly:
             "aof_last_bgrewrite_status": "err" if self._last_failed else "ok",
             "aof_rewrites": self.rewrites,
             "aof_rewrites_consecutive_failures": self.backoff.failures,
-            "aof_last_write_status": "err" if self._alarm.aof_problem else "ok",
+            "aof_last_write_status": "err" if self._refusal.aof_problem else "ok",
             "aof_last_cow_size": self._last_cow_bytes,
         }
 
@@ -248,7 +248,7 @@ class AppendOnly:
     def _make_durable(self) -> None:
         self._journal.flush()
         if not (self._writer.write() and self._writer.sync()):
-            raise FolderError(f"Can't write the AOF: {self._alarm.aof_problem}")
+            raise FolderError(f"Can't write the AOF: {self._refusal.aof_problem}")
 
     def _write_base(self, path: str, as_rdb: bool, on_progress: OnProgress | None) -> None:
         with self._disk.create(path, self._config.aof_rewrite_incremental_fsync) as file:
@@ -276,7 +276,7 @@ class AppendOnly:
         folder.install_base(as_rdb, self._writer.file)
         if self.state is State.STARTING:
             self.state = State.ON
-            self._alarm.report_aof(None)
+            self._refusal.report_aof(None)
         if self._writer.file:
             self._measure(self._writer.file)
         self._base_bytes = self._size()

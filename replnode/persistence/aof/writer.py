@@ -19,7 +19,7 @@ from replnode.aof.data_as_commands import encode_select
 from replnode.config import Config
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Position, Positions, ReplicationHooks
-from replnode.persistence.write_refusal import Alarm
+from replnode.persistence.write_refusal import WriteRefusal
 
 _SYNC_INTERVAL_S = 1.0
 _SYNC_DELAYED_S = 2.0
@@ -35,7 +35,7 @@ class AofWriter:
         self,
         config: Config,
         disk: Disk,
-        alarm: Alarm,
+        refusal: WriteRefusal,
         hooks: ReplicationHooks,
         positions: Positions,
         child_runs: Callable[[], bool],
@@ -43,7 +43,7 @@ class AofWriter:
     ) -> None:
         self._config = config
         self._disk = disk
-        self._alarm = alarm
+        self._refusal = refusal
         self._hooks, self._positions = hooks, positions
         self._child_runs, self._wake = child_runs, wake
         self._sync_wanted = trio.Event()
@@ -107,7 +107,7 @@ class AofWriter:
         self.buffer += data
 
     def end_round(self) -> None:
-        """A failure raises the alarm."""
+        """After a failure, writes are refused."""
         written = not self.failing and self.write()
         if written and self._config.appendfsync == "always" and not self._syncs_suspended():
             self.sync()
@@ -132,7 +132,7 @@ class AofWriter:
         if self._write_failed:
             log.notice("AOF write error looks solved, Redis can write again.")
             self._write_failed = False
-            self._alarm.report_aof(None)
+            self._refusal.report_aof(None)
         return True
 
     def sync(self) -> bool:
@@ -207,7 +207,7 @@ class AofWriter:
             log.warning(f"Error writing to the AOF file: {reason(error)}")
         self._write_failed = True
         self._noted = None
-        self._alarm.report_aof(reason(error))
+        self._refusal.report_aof(reason(error))
         with contextlib.suppress(OSError):
             if file.size > start:
                 file.truncate(start)
@@ -218,7 +218,7 @@ class AofWriter:
         if not self._sync_failed:
             log.warning(f"Can't persist the AOF file: {reason(error)}. It will be rewritten.")
         self._sync_failed = True
-        self._alarm.report_aof(reason(error))
+        self._refusal.report_aof(reason(error))
 
     def _append_position(self, file_size: int) -> None:
         position = self._positions.of_aof()

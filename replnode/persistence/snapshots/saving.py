@@ -12,7 +12,7 @@ from replnode.persistence.data_writer import Contents, DataWriter, OnProgress
 from replnode.persistence.disk import Disk, File, reason
 from replnode.persistence.position import Position, Positions
 from replnode.persistence.snapshots import temporary
-from replnode.persistence.write_refusal import Alarm
+from replnode.persistence.write_refusal import WriteRefusal
 from replnode.rdb import RdbError
 from replnode.store.keyspace import Keyspace
 
@@ -28,7 +28,7 @@ class Snapshots:
         keyspace: Keyspace,
         disk: Disk,
         child: ChildSlot,
-        alarm: Alarm,
+        refusal: WriteRefusal,
         positions: Positions,
     ) -> None:
         self._config = config
@@ -36,7 +36,7 @@ class Snapshots:
         self._data = DataWriter(keyspace, config)
         self._disk = disk
         self._child = child
-        self._alarm = alarm
+        self._refusal = refusal
         self._positions = positions
         self._saved_dirty = 0
         self._last_attempt_s = 0.0
@@ -99,7 +99,7 @@ class Snapshots:
             pid = self._child.start(Job.SAVE, work, ended, self._data.key_count())
         except OSError as error:
             log.warning(f"Can't save in background: {reason(error)}")
-            self._alarm.report_snapshot(failed=True)
+            self._refusal.report_snapshot(failed=True)
             raise
         log.notice(f"Background saving started by pid {pid}")
 
@@ -165,7 +165,7 @@ class Snapshots:
         if self._child.job is not None:
             return
         now_s = time.time()
-        if self._alarm.snapshot_failed and now_s - self._last_attempt_s <= _RETRY_DELAY_S:
+        if self._refusal.snapshot_failed and now_s - self._last_attempt_s <= _RETRY_DELAY_S:
             return
         changes = self._keyspace.dirty - self._saved_dirty
         for period_s, threshold in self._config.save:
@@ -182,7 +182,7 @@ class Snapshots:
             "rdb_changes_since_last_save": self._keyspace.dirty - self._saved_dirty,
             "rdb_bgsave_in_progress": int(self.in_progress),
             "rdb_last_save_time": int(self.last_save_s),
-            "rdb_last_bgsave_status": "err" if self._alarm.snapshot_failed else "ok",
+            "rdb_last_bgsave_status": "err" if self._refusal.snapshot_failed else "ok",
             "rdb_last_bgsave_time_sec": self._last_duration_s,
             "rdb_current_bgsave_time_sec": child.age_s() if child else -1,
             "rdb_saves": self.saves,
@@ -214,7 +214,7 @@ class Snapshots:
             unfinished = os.path.join(os.path.dirname(path), temporary.name_for(child.pid))
             self._disk.remove_large(unfinished)
         if outcome is Outcome.FAILED:
-            self._alarm.report_snapshot(failed=True)
+            self._refusal.report_snapshot(failed=True)
         elif outcome is Outcome.DONE and contents.keys:
             self._record_save(dirty)
             self._dump_is_for_sync = on_exit is not None
@@ -226,7 +226,7 @@ class Snapshots:
     def _record_save(self, dirty: int) -> None:
         self._saved_dirty = dirty
         self.last_save_s = time.time()
-        self._alarm.report_snapshot(failed=False)
+        self._refusal.report_snapshot(failed=False)
 
     def _record_child(self, child: Child) -> None:
         self._last_duration_s = child.age_s()

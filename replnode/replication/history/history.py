@@ -32,7 +32,6 @@ class History:
         self.following = False  # a replica's stream is its master's, never its own writes
         self.stream_db = ANY_DB
         self._bare_offset = 0  # stands in while there is no backlog
-        journal.offset = lambda: self.offset
         config.watch(["appendonly"], self._subscribe)
         self._subscribe()
 

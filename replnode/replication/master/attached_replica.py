@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from replnode.engine.session import Session
 from replnode.faults.link import Shaper
 from replnode.replication.history.backlog import Backlog
-from replnode.replication.wakeup import Alarm
+from replnode.replication.wakeup import Wakeup
 from replnode.replication.wire.handshake import OWN_CAPABILITY
 
 # The most that is copied out of the backlog or the snapshot for one replica at a time.
@@ -53,7 +53,7 @@ class Profile:
 
 class Replica:
     def __init__(
-        self, session: Session, profile: Profile, counts: Counter[str], shaper_alarm: Alarm
+        self, session: Session, profile: Profile, counts: Counter[str], shaper_wakeup: Wakeup
     ) -> None:
         self.session, self.link = session, session.link
         self.profile = profile
@@ -70,9 +70,9 @@ class Replica:
         self.stalled_s: float | None = None  # since when its snapshot has not moved
         self.over_soft_limit_s: float | None = None
         self.shaper: Shaper | None = None
-        self.room = Alarm()  # rings when output has left, or the replica has
+        self.room = Wakeup()  # rings when output has left, or the replica has
         self.counts = counts
-        self._shaper_alarm = shaper_alarm
+        self._shaper_wakeup = shaper_wakeup
 
     @property
     def host(self) -> str:
@@ -118,7 +118,7 @@ class Replica:
             self.link.send(data)
         else:
             self.shaper.push(data, time.monotonic())
-            self._shaper_alarm.ring()
+            self._shaper_wakeup.ring()
 
     def feed(self, backlog: Backlog) -> None:
         """Send on from the cursor, as far as the window allows."""

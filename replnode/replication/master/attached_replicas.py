@@ -15,7 +15,7 @@ from replnode.replication.master.attached_replica import Phase, Replica
 _MIN_BACKLOG_BYTES = 16 * 1024
 
 
-class Roster:
+class AttachedReplicas:
     def __init__(self, config: Config, history: History) -> None:
         self._config, self._history = config, history
         self._replicas: tuple[Replica, ...] = ()  # replaced whole, so loops may drop replicas

@@ -11,7 +11,7 @@ from replnode.engine.session import Kind, Session
 from replnode.engine.table import command
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.full_sync import FullSyncs
 from replnode.replication.master.link_faults import LinkFaults
 from replnode.replication.roles import HOST_PATTERN, Roles
@@ -29,13 +29,13 @@ class MasterCommands:
     def __init__(
         self,
         history: History,
-        roster: Roster,
+        attached: AttachedReplicas,
         full_syncs: FullSyncs,
         roles: Roles,
         faults: LinkFaults,
         counts: Counter[str],
     ) -> None:
-        self._history, self._roster, self._full_syncs = history, roster, full_syncs
+        self._history, self._attached, self._full_syncs = history, attached, full_syncs
         self._roles, self._faults, self._counts = roles, faults, counts
         self.failing_over: Callable[[], bool] = lambda: False
 
@@ -116,7 +116,7 @@ class MasterCommands:
         profile = _profile(session)
         if profile.content is not Content.ALL and not profile.takes_marks:
             raise CommandError("ERR Filtered replica requires EOF capability")
-        replica = Replica(session, profile, self._counts, self._faults.alarm)
+        replica = Replica(session, profile, self._counts, self._faults.wakeup)
         if not self._faults.admit(replica):
             return None
         log.notice(f"Replica {replica.name} asks for synchronization")
@@ -125,7 +125,7 @@ class MasterCommands:
     def _continue(self, replica: Replica, offset: int) -> None:
         self._counts["sync_partial_ok"] += 1
         replica.phase, replica.cursor = Phase.STREAM, offset
-        self._roster.add(replica)
+        self._attached.add(replica)
         takes_id = b"psync2" in replica.profile.capabilities
         replica.send(f"+CONTINUE{f' {self._history.replid}' if takes_id else ''}\r\n".encode())
         log.notice(
@@ -137,7 +137,7 @@ class MasterCommands:
         self._counts["sync_full"] += 1
         log.notice(f"Replica {replica.name} needs a full sync: {reason}")
         self._history.start_backlog()
-        self._roster.add(replica)
+        self._attached.add(replica)
         self._full_syncs.request(replica)
 
     def _acknowledge(self, session: Session, values: Args) -> None:

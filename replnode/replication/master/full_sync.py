@@ -12,10 +12,10 @@ from replnode.rdb.format import RdbError
 from replnode.rdb.versions import choose_version
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.link_faults import SyncStop
 from replnode.replication.master.transfer import DisklessTransfer, DiskTransfer, Transfer
-from replnode.replication.wakeup import Alarm
+from replnode.replication.wakeup import Wakeup
 from replnode.store.keyspace import Keyspace
 
 _NEWEST_COMMON_VERSION = 11  # Redis and Valkey have formats of their own after it
@@ -28,17 +28,17 @@ class FullSyncs:
         keyspace: Keyspace,
         persistence: Persistence,
         history: History,
-        roster: Roster,
+        attached: AttachedReplicas,
         stop: SyncStop,
     ) -> None:
         self._config, self._keyspace, self._persistence = config, keyspace, persistence
-        self._history, self._roster, self._stop = history, roster, stop
+        self._history, self._attached, self._stop = history, attached, stop
         self._transfers: list[Transfer] = []
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         window = [f"repl-diskless-sync{end}" for end in ("", "-delay", "-max-replicas")]
-        config.watch(window, self._alarm.ring)
-        persistence.child.on_free.append(self._alarm.ring)
-        roster.on_change.append(self._review)
+        config.watch(window, self._wakeup.ring)
+        persistence.child.on_free.append(self._wakeup.ring)
+        attached.on_change.append(self._review)
 
     def request(self, replica: Replica) -> None:
         for transfer in self._transfers:
@@ -65,7 +65,7 @@ class FullSyncs:
         return max(waiting[0].asked_s + config.repl_diskless_sync_delay - time.monotonic(), 0)
 
     def tick(self) -> None:
-        self._alarm.ring()  # a child that is killed tells nobody that its slot is free
+        self._wakeup.ring()  # a child that is killed tells nobody that its slot is free
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -78,11 +78,11 @@ class FullSyncs:
                         self._transfers.append(transfer)
                         nursery.start_soon(self._see_through, transfer)
                 else:
-                    await self._alarm.wait(left_s or math.inf)
+                    await self._wakeup.wait(left_s or math.inf)
 
     def _waiting(self) -> list[Replica]:
         """Those that want the same content as the one that has waited longest."""
-        waiting = [r for r in self._roster if r.phase is Phase.WINDOW and not r.gone]
+        waiting = [r for r in self._attached if r.phase is Phase.WINDOW and not r.gone]
         return [r for r in waiting if r.profile.content is waiting[0].profile.content]
 
     def _fork(self) -> Transfer | None:
@@ -112,7 +112,7 @@ class FullSyncs:
         position = self._history.position()
         assert position is not None, "a replica that waits keeps the backlog"
         kind = DisklessTransfer if diskless else DiskTransfer
-        transfer = kind(self._persistence, self._roster, self._stop, position, version)
+        transfer = kind(self._persistence, self._attached, self._stop, position, version)
         transfer.fork(content)
         return transfer
 
@@ -148,7 +148,7 @@ class FullSyncs:
     def _review(self) -> None:
         for transfer in self._transfers:
             transfer.abandon_if_unwanted(keep_file=bool(self._config.save))
-        self._alarm.ring()
+        self._wakeup.ring()
 
     async def _see_through(self, transfer: Transfer) -> None:
         try:

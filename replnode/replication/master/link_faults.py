@@ -10,8 +10,8 @@ from replnode.engine.session import Kind, Session
 from replnode.engine.table import debug_subcommand
 from replnode.faults.link import LinkFault, Shaper
 from replnode.replication.master.attached_replica import Replica
-from replnode.replication.master.attached_replicas import Roster
-from replnode.replication.wakeup import Alarm
+from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.wakeup import Wakeup
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 
@@ -37,7 +37,7 @@ class SyncStop:
 
     def __init__(self) -> None:
         self.phase: str | None = None
-        self._released = Alarm()
+        self._released = Wakeup()
 
     @debug_subcommand("fault sync", -4)
     def fault_sync(self, session: Session, args: Args) -> Reply:
@@ -68,11 +68,11 @@ class SyncStop:
 class LinkFaults:
     """Faults by target. A replica's link has those of the narrowest target that names it."""
 
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
+    def __init__(self, attached: AttachedReplicas) -> None:
+        self._attached = attached
         self._faults: dict[str, LinkFault] = {}
         self._swallowed: list[Replica] = []  # they asked to sync through a black hole
-        self.alarm = Alarm()  # rings when a shaper may have something to send
+        self.wakeup = Wakeup()  # rings when a shaper may have something to send
         self.on_master_fault: Callable[[LinkFault], None] = lambda fault: None
         self.drop_master: Callable[[str], None] = lambda reason: None
 
@@ -116,8 +116,8 @@ class LinkFaults:
 
     async def run(self) -> None:
         while True:
-            due_s = min(map(self._pump, self._roster), default=math.inf)
-            await self.alarm.wait(due_s - time.monotonic())
+            due_s = min(map(self._pump, self._attached), default=math.inf)
+            await self.wakeup.wait(due_s - time.monotonic())
 
     def _fault_of(self, replica: Replica) -> LinkFault | None:
         return next((self._faults[name] for name in _names(replica) if name in self._faults), None)
@@ -130,19 +130,19 @@ class LinkFaults:
     def _drop(self, target: str) -> None:
         if target == _MASTER:
             self.drop_master("DEBUG FAULT LINK DROP")
-        for replica in self._roster:
+        for replica in self._attached:
             if target in _names(replica):
                 replica.disconnect("DEBUG FAULT LINK DROP")
 
     def _apply(self) -> None:
-        for replica in self._roster:
+        for replica in self._attached:
             self._shape(replica)
         for replica in self._swallowed:
             fault = self._fault_of(replica)
             if fault is None or fault.cut or not fault.blackhole:
                 replica.disconnect("its request to sync was lost in DEBUG FAULT LINK BLACKHOLE")
         self.on_master_fault(self._faults.get(_MASTER, LinkFault()))
-        self.alarm.ring()
+        self.wakeup.ring()
 
     def _shape(self, replica: Replica) -> None:
         fault = self._fault_of(replica)
@@ -160,7 +160,7 @@ class LinkFaults:
         if piece := shaper.pull(time.monotonic()):
             replica.link.send(piece)
             replica.link.flush()
-            self._roster.refill(replica)
+            self._attached.refill(replica)
         if shaper.severed:
             replica.finish("DEBUG FAULT LINK CUT-AFTER")
         elif not shaper.queued_bytes and self._fault_of(replica) is None:

@@ -14,7 +14,7 @@ from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import random_id
 from replnode.replication.master.attached_replica import WINDOW_BYTES, Content, Phase, Replica
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.link_faults import SyncStop
 from replnode.replication.wire.snapshot_framing import marked_header, sized_header
 
@@ -28,13 +28,13 @@ class Transfer(abc.ABC):
     def __init__(
         self,
         persistence: Persistence,
-        roster: Roster,
+        attached: AttachedReplicas,
         stop: SyncStop,
         position: Position,
         version: int,
     ) -> None:
         self.position, self.version = position, version
-        self._persistence, self._roster, self._stop = persistence, roster, stop
+        self._persistence, self._attached, self._stop = persistence, attached, stop
         self._enrolled: list[Replica] = []
         self._child_ended = trio.Event()
         self._scope = trio.CancelScope()
@@ -113,7 +113,7 @@ class Transfer(abc.ABC):
         replica.phase, replica.stalled_s = next_phase, None
         replica.note_heard()
         log.notice(f"Synchronization with replica {replica.name} succeeded")
-        self._roster.changed()
+        self._attached.changed()
 
 
 class DisklessTransfer(Transfer):
@@ -232,7 +232,7 @@ def _hand_out(replicas: list[Replica], piece: bytes) -> None:
 
 
 async def _drain(replicas: list[Replica], down_to_bytes: int) -> None:
-    """A replica that makes this wait for repl-timeout is dropped by the roster."""
+    """A replica that makes this wait for repl-timeout is dropped by `AttachedReplicas`."""
     for replica in replicas:
         replica.link.flush()
     while slow := {

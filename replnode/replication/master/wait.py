@@ -14,7 +14,7 @@ from replnode.engine.session import Block, Session
 from replnode.engine.table import command
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 
@@ -29,10 +29,10 @@ class Wait:
 
 class Waiting:
     def __init__(
-        self, engine: Engine, persistence: Persistence, history: History, roster: Roster
+        self, engine: Engine, persistence: Persistence, history: History, attached: AttachedReplicas
     ) -> None:
         self._blocking, self._gate = engine.blocking, engine.gate
-        self._persistence, self._history, self._roster = persistence, history, roster
+        self._persistence, self._history, self._attached = persistence, history, attached
         self._acks_wanted = False
         self.waits: dict[Session, Wait] = {}
 
@@ -49,7 +49,7 @@ class Waiting:
         timeout_ms = timeout_from_milliseconds(args[2], session.keyspace.now_ms)
 
         def count() -> int:
-            return sum(r.online and r.acked_offset >= offset for r in self._roster)
+            return sum(r.online and r.acked_offset >= offset for r in self._attached)
 
         return self._start(session, Wait(count, lambda count: count >= wanted), timeout_ms)
 
@@ -69,7 +69,7 @@ class Waiting:
             if local and not self._persistence.aof_enabled:
                 return CommandError(_NO_AOF)
             fsynced = self._persistence.fsynced_offset
-            replicas = sum(r.online and r.fsynced_offset >= offset for r in self._roster)
+            replicas = sum(r.online and r.fsynced_offset >= offset for r in self._attached)
             return [int(fsynced is not None and fsynced >= offset), replicas]
 
         def is_enough(reply: Reply) -> bool:

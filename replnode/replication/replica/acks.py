@@ -3,21 +3,21 @@
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
 from replnode.replication.replica.applier import Applier
-from replnode.replication.replica.master_link import State, Upstream
+from replnode.replication.replica.master_link import MasterLink, State
 
 
 class Acks:
     def __init__(
-        self, upstream: Upstream, applier: Applier, history: History, persistence: Persistence
+        self, master_link: MasterLink, applier: Applier, history: History, persistence: Persistence
     ) -> None:
-        self._upstream, self._applier = upstream, applier
+        self._master_link, self._applier = master_link, applier
         self._history, self._persistence = history, persistence
         self._sent: tuple[int, int | None] | None = None
         self._awaited_offset = 0  # the master may be waiting for this to be fsynced
 
     def answer(self) -> None:
         """Once a round."""
-        if self._upstream.state is not State.CONNECTED:
+        if self._master_link.state is not State.CONNECTED:
             return
         if self._sent is None:  # after a diskless sync the master sends nothing until this
             self.send()
@@ -43,6 +43,6 @@ class Acks:
             self._send(self._history.offset)
 
     def _send(self, offset: int) -> None:
-        if self._upstream.state is State.CONNECTED:
+        if self._master_link.state is State.CONNECTED:
             self._sent = offset, self._persistence.fsynced_offset
-            self._upstream.acknowledge(*self._sent)
+            self._master_link.acknowledge(*self._sent)

@@ -98,7 +98,7 @@ class Applier:
             raise DivergedError("This replica ran out of memory half way through a write") from None
         self._expected_dirty += self._keyspace.dirty - dirty
         self.ack_requests += [start + offset for offset in batch.ack_requests]
-        self._engine.driver.wake()
+        self._engine.events.round_needed.emit()
 
     def _on_error(self, error: CommandError, command: Command | None, args: Args) -> None:
         counts, config = self._engine.stats.counts, self._engine.config

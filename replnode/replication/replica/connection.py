@@ -13,7 +13,7 @@ import trio
 from replnode.config import Config
 from replnode.engine.session import Link
 from replnode.faults.link import LinkFault, Shaper
-from replnode.replication.wakeup import Alarm
+from replnode.replication.wakeup import Wakeup
 from replnode.replication.wire.errors import LinkError
 
 _MAX_QUEUED_BYTES = 1024 * 1024  # behind a fault
@@ -35,7 +35,7 @@ class Connection(Link):
         self._shaper.fault = fault
         self._stream: trio.abc.Stream
         self._outbox = bytearray()
-        self._outbox_alarm = Alarm()
+        self._outbox_wakeup = Wakeup()
         self._wait_scope = trio.CancelScope()
         self._ended: str | None = None
 
@@ -67,14 +67,14 @@ class Connection(Link):
 
     def set_fault(self, fault: LinkFault) -> None:
         self._shaper.fault = fault
-        self._outbox_alarm.ring()
+        self._outbox_wakeup.ring()
         self.interrupt()
 
     def write(self, data: bytes) -> None:
         """If the master reads nothing, more ACKs are of no use, and are dropped."""
         if data and len(self._outbox) < _MAX_OUTBOX_BYTES:
             self._outbox += data
-            self._outbox_alarm.ring()
+            self._outbox_wakeup.ring()
 
     def interrupt(self) -> None:
         """Make a `receive` that is waiting return nothing."""
@@ -119,7 +119,7 @@ class Connection(Link):
         with contextlib.suppress(*_BROKEN):  # the reader reports it
             while True:
                 while not self._outbox or self._shaper.fault.blackhole:
-                    await self._outbox_alarm.wait()
+                    await self._outbox_wakeup.wait()
                 data, self._outbox = self._outbox, bytearray()
                 await self._stream.send_all(data)
 

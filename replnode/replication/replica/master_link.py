@@ -16,7 +16,7 @@ from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.guard import EmptyMasterGuard
 from replnode.replication.replica.receiver import Download, Receiver
 from replnode.replication.replica.retries import Retries
-from replnode.replication.wakeup import Alarm
+from replnode.replication.wakeup import Wakeup
 from replnode.replication.wire.errors import DivergedError, LinkError
 from replnode.replication.wire.handshake import (
     Continue,
@@ -58,7 +58,7 @@ class Endpoint(Protocol):
     def tls_context(self) -> ssl.SSLContext: ...
 
 
-class Upstream:
+class MasterLink:
     def __init__(
         self,
         config: Config,
@@ -83,10 +83,10 @@ class Upstream:
         # While FAILOVER hands over: told whether the target accepted.
         self.on_handover: Callable[[bool], None] | None = None
         self._fault = LinkFault()
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         self._retries = Retries()
         receiver.on_replaced = self._on_replaced
-        config.watch(["masterauth", "masteruser", "replica-refuse-empty-master"], self._alarm.ring)
+        config.watch(["masterauth", "masteruser", "replica-refuse-empty-master"], self._wakeup.ring)
 
     def follow(self, address: tuple[str, int] | None) -> None:
         """Nothing more from the old master is applied after this returns."""
@@ -97,7 +97,7 @@ class Upstream:
         if address is None:
             self.down_since_s = None
         self._enter(State.CONNECT if address else State.NONE)
-        self._alarm.ring()
+        self._wakeup.ring()
 
     def disconnect(self, reason: str) -> None:
         if self.connection is not None:
@@ -109,7 +109,7 @@ class Upstream:
             self.disconnect("DEBUG FAULT LINK CUT")
         elif self.connection is not None:
             self.connection.set_fault(fault)
-        self._alarm.ring()
+        self._wakeup.ring()
 
     def check_timeout(self, now_s: float) -> None:
         since_s = self.connection.waiting_since_s if self.connection else None
@@ -130,7 +130,7 @@ class Upstream:
     async def run(self) -> None:
         while True:
             if self.address is None or self._fault.cut:
-                await self._alarm.wait()
+                await self._wakeup.wait()
                 continue
             self.connection = connection = Connection(self._fault, self._counts)
             began_s, offset = time.monotonic(), self._history.offset
@@ -162,7 +162,7 @@ class Upstream:
             retries.reset()
         if not retries.failures and self.address:
             log.notice("Reconnecting to MASTER {}:{}".format(*self.address))
-        await self._alarm.wait(retries.next_delay_s(link_was_up=reached is State.CONNECTED))
+        await self._wakeup.wait(retries.next_delay_s(link_was_up=reached is State.CONNECTED))
 
     async def _converse(self, connection: Connection) -> None:
         self._enter(State.HANDSHAKE)

@@ -24,7 +24,7 @@ from replnode.persistence.service import Persistence
 from replnode.rdb.format import HEADER_BYTES, RdbError, parse_header
 from replnode.rdb.loader import Loader
 from replnode.replication.history.history import History, random_id
-from replnode.replication.master.attached_replicas import Roster
+from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.link_faults import SyncStop
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.guard import EmptyMasterGuard
@@ -113,12 +113,12 @@ class Receiver:
         keyspace: Keyspace,
         persistence: Persistence,
         history: History,
-        roster: Roster,
+        attached: AttachedReplicas,
         guard: EmptyMasterGuard,
         stop: SyncStop,
     ) -> None:
         self._config, self._keyspace, self._persistence = config, keyspace, persistence
-        self._history, self._roster, self._guard, self._stop = history, roster, guard, stop
+        self._history, self._attached, self._guard, self._stop = history, attached, guard, stop
         self.on_replaced: Callable[[bool], None] = lambda resumable: None
         self.discard_file: Callable[[], None] = lambda: None
 
@@ -153,7 +153,7 @@ class Receiver:
 
     def disown_history(self, reason: str) -> None:
         """The data is that of no history: neither this node nor any other may continue from it."""
-        self._roster.disconnect_all(reason)
+        self._attached.disconnect_all(reason)
         self._history.forget()
         self.on_replaced(False)
 
@@ -240,7 +240,7 @@ class Receiver:
         self._keyspace.libraries = {}
 
     def _adopt(self, offer: FullResync, staging: Staging, position: Position) -> None:
-        self._roster.disconnect_all("this node has replaced its data with a full sync")
+        self._attached.disconnect_all("this node has replaced its data with a full sync")
         self._keyspace.adopt(staging.keyspace)
         self._history.adopt(position)
         self.on_replaced(offer.replid is not None)

@@ -17,7 +17,7 @@ from replnode.harness.backends.docker.sweeper import LABEL, connect_to_engine, s
 from replnode.harness.backends.process.launcher import start_watcher
 from replnode.harness.backends.process.ports import LOOPBACK
 from replnode.harness.backends.process.programs import Server, command_words
-from replnode.harness.backends.runtime import Machine
+from replnode.harness.backends.runtime import Runtime
 from replnode.harness.errors import HarnessError, ServerNotFoundError
 from replnode.harness.node import roles
 from replnode.harness.node.node import Node
@@ -68,7 +68,7 @@ class Networks:
         raise HarnessError("Docker has no free subnet for the cluster")
 
 
-class ContainerMachine(Machine):
+class ContainerRuntime(Runtime):
     def __init__(self, networks: Networks, name: str, image: str, program: list[str]) -> None:
         super().__init__(None, None)
         self.peer_address = (next(networks.free_addresses), self.port)
@@ -133,21 +133,21 @@ class ContainerMachine(Machine):
 
 class _ContainerNode(Node):
     def __init__(
-        self, machine: Machine, server: Server, name: str, directives: dict[str, Any]
+        self, machine: Runtime, server: Server, name: str, directives: dict[str, Any]
     ) -> None:
-        self._machine = machine
+        self._runtime = machine
         reachable = {"bind": "0.0.0.0", "protected-mode": False}
         super().__init__(server, name=name, **{**reachable, **directives})
 
-    def _make_machine(self) -> Machine:
-        return self._machine
+    def _make_runtime(self) -> Runtime:
+        return self._runtime
 
 
 class DockerBackend:
     def __init__(self) -> None:
         self._engine = connect_to_engine()
         self._id = secrets.token_hex(4)
-        self._machines: dict[Node, ContainerMachine] = {}
+        self._machines: dict[Node, ContainerRuntime] = {}
         self._sweeper = start_watcher("replnode.harness.backends.docker.sweeper", self._id)
         try:
             with _engine_errors("make the networks"):
@@ -163,7 +163,7 @@ class DockerBackend:
         with _engine_errors("list images"):
             if not self._has_image(image):
                 raise ServerNotFoundError(f"Docker has no image {image}: build or pull it first")
-        machine = ContainerMachine(self._networks, name, image, command_words(server))
+        machine = ContainerRuntime(self._networks, name, image, command_words(server))
         node = _ContainerNode(machine, server, name, directives)
         self._machines[node] = machine
         return node

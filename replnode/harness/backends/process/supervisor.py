@@ -10,10 +10,8 @@ Each line of input is a JSON request `[id, method, arguments]`, answered by `[id
 import contextlib
 import ctypes
 import gc
-import importlib
 import json
 import os
-import pkgutil
 import select
 import shutil
 import signal
@@ -23,8 +21,6 @@ from typing import NoReturn
 
 _OWNER_CHECK_S = 0.5
 _PR_SET_PDEATHSIG = 1
-# Libraries of commands are found by scanning, so importing the server does not reach them.
-_PRELOADED_PACKAGES = ("replnode.server", "replnode.commands")
 
 
 class Children:
@@ -82,10 +78,10 @@ def _send(target: int, number: int) -> None:
 def _preload() -> None:
     # A node that needs a module which fails here imports it again, and logs the cause itself.
     with contextlib.suppress(Exception):
-        importlib.import_module("replnode.server.main")
-        for name in _PRELOADED_PACKAGES:
-            for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
-                importlib.import_module(module.name)
+        import replnode.server.main  # noqa: F401
+        from replnode.commands.families import data_families
+
+        list(data_families())
     gc.freeze()
 
 
@@ -102,7 +98,9 @@ def _become_node(
         os.environ.clear()
         os.environ.update(env)
         sys.argv = ["replnode", *arguments]
-        code = importlib.import_module("replnode.server.main").main(arguments)
+        from replnode.server.main import main as run_node
+
+        code = run_node(arguments)
     except SystemExit as request:
         code = request.code if isinstance(request.code, int) else int(request.code is not None)
     except BaseException:

@@ -1,11 +1,10 @@
-"""MULTI, EXEC and WATCH."""
+"""MULTI, EXEC and WATCH, which run a queue of commands as one unit."""
 
 from replnode.engine.executor import Executor
 from replnode.engine.session import Session, Transaction
 from replnode.engine.table import Command, command, key_range
 from replnode.resp.replies import NULL_ARRAY, OK, CommandError, Reply
 from replnode.resp.requests import Args
-from replnode.store.keyspace import Database
 
 _FLAGS = "noscript loading stale fast allow_busy"
 # By the last word of the refusal.
@@ -14,15 +13,10 @@ _DENIED = {
     "channel": "access one of the channels used as arguments",
 }
 
-Place = tuple[Database, bytes]
 
-
-class Transactions:
+class TransactionCommands:
     def __init__(self, executor: Executor) -> None:
-        self._executor = executor
-        # For each watcher: whether the key had already lapsed, so that its deletion is no change.
-        self._watchers: dict[Place, dict[Session, bool]] = {}
-        self._watched: dict[Session, list[Place]] = {}
+        self._executor, self._watches = executor, executor.watches
 
     @command("multi", 1, _FLAGS, acl="transaction")
     def multi(self, session: Session, args: Args) -> Reply:
@@ -37,7 +31,7 @@ class Transactions:
         """Drop the queued commands."""
         if session.transaction is None:
             raise CommandError("ERR DISCARD without MULTI")
-        self.discard(session)
+        self._watches.discard_transaction(session)
         return OK
 
     @command("exec", 1, "noscript loading stale skip_slowlog", acl="transaction")
@@ -46,11 +40,8 @@ class Transactions:
         transaction = session.transaction
         if transaction is None:
             raise CommandError("ERR EXEC without MULTI")
-        overtaken = "d" in session.flags or any(
-            db.is_due(key) and not self._watchers[db, key][session]
-            for db, key in self._watched.get(session, ())
-        )
-        self._unwatch(session)
+        overtaken = self._watches.overtaken(session)
+        self._watches.unwatch(session)
         could_block, session.can_block = session.can_block, False
         try:
             if transaction.failed:
@@ -60,56 +51,22 @@ class Transactions:
             return [self._run_queued(session, *queued) for queued in transaction.queue]
         finally:
             session.can_block = could_block
-            self.discard(session)
+            self._watches.discard_transaction(session)
 
     @command("watch", -2, _FLAGS, acl="transaction", keys=key_range(1, access=""))
     def watch(self, session: Session, args: Args) -> Reply:
         """Make the next EXEC fail if one of these keys changes."""
         if session.transaction is not None:
             raise CommandError("ERR WATCH inside MULTI is not allowed")
-        db = session.db
         for key in args[1:]:
-            watchers = self._watchers.setdefault((db, key), {})
-            if session not in watchers:
-                watchers[session] = db.is_due(key)
-                self._watched.setdefault(session, []).append((db, key))
-                db.observe(key)
+            self._watches.watch(session, key)
         return OK
 
     @command("unwatch", 1, _FLAGS, acl="transaction")
     def unwatch(self, session: Session, args: Args) -> Reply:
         """Stop watching all keys."""
-        self._unwatch(session)
+        self._watches.unwatch(session)
         return OK
-
-    def discard(self, session: Session) -> None:
-        session.transaction = None
-        self._unwatch(session)
-
-    def key_changed(self, db: Database, key: bytes) -> None:
-        watchers = self._watchers.get((db, key), {})
-        for session, had_lapsed in watchers.items():
-            if had_lapsed and key not in db.values:
-                watchers[session] = False
-            else:
-                session.flags.add("d")
-
-    def replacing(self, db: Database, incoming: Database) -> None:
-        for key in db.observed:
-            watchers = self._watchers.get((db, key), {})
-            arrives = key in incoming.values and not incoming.is_due(key)
-            for session, had_lapsed in watchers.items():
-                if arrives or (key in db.values and not had_lapsed):
-                    session.flags.add("d")
-                watchers[session] = incoming.is_due(key)
-
-    def _unwatch(self, session: Session) -> None:
-        session.flags.discard("d")
-        for db, key in self._watched.pop(session, ()):
-            db.unobserve(key)
-            del self._watchers[db, key][session]
-            if not self._watchers[db, key]:
-                del self._watchers[db, key]
 
     def _run_queued(self, session: Session, queued: Command, args: Args) -> Reply:
         user = session.user
