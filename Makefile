@@ -5,8 +5,9 @@ NATIVE := setup.py $(wildcard replnode/native/*.pyx replnode/native/*.pxi)
 PYTEST := $(BIN)/python -m pytest
 # Most tests wait on other processes, so more workers than cores pay off.
 WORKERS ?= 4
+PEERS := 6.2 7.2 7.4 8.6 8.8
 
-.PHONY: demo test test-python lint docs bench soak fuzz wheelhouse test-compose clean bytecode
+.PHONY: peers demo test test-python lint docs bench soak fuzz wheelhouse test-compose clean bytecode
 
 demo: $(VENV)/.demo
 	@$(BIN)/replnode demo
@@ -17,7 +18,14 @@ test: bytecode
 # The core of the suite again, on the Python loops that the compiled ones replace.
 test-python: bytecode
 	REPLNODE_NATIVE=0 $(PYTEST) -n $(WORKERS) \
-		tests/resp tests/server tests/rdb tests/commands tests/persistence tests/replication
+		tests/resp tests/engine tests/server tests/rdb tests/commands tests/persistence tests/replication
+
+# Real servers to test against. Valkey comes with the dev dependencies.
+peers: $(PEERS:%=.peers/redis-%/bin/redis-server)
+
+.peers/redis-%/bin/redis-server:
+	@command -v micromamba >/dev/null || { echo "make peers needs micromamba on the PATH" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix $(CURDIR)/.peers/redis-$* --channel conda-forge redis-server=$*
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

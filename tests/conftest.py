@@ -1,12 +1,16 @@
 """The fixtures that start nodes. A test fails if one of its nodes logs a traceback."""
 
 import contextlib
+import os
 
 import pytest
 
 from replnode.harness import Node, ReplyError
 from replnode.harness.backends.process.ports import ReservedPort
-from tests.support import SERVERS, assert_no_traceback, require_server
+from tests.support import ROOT, SERVERS, assert_no_traceback, require_server
+
+# Also for tests that work in another folder.
+os.environ.setdefault("REPLNODE_PEERS", str(ROOT / ".peers"))
 
 _NODES = pytest.StashKey[list]()
 

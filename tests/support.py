@@ -15,6 +15,8 @@ __all__ = ["ReplyError", "wait_until"]
 ROOT = Path(__file__).resolve().parent.parent
 REAL_SERVERS = ("redis", "valkey")
 SERVERS = ("replnode", *REAL_SERVERS)
+# What `make peers` installs, and the Valkey that comes with the dev dependencies.
+PEERS = ("redis-6.2", "redis-7.2", "redis-7.4", "redis-8.6", "redis-8.8", "valkey-9")
 # As a node's `server`, this starts a fresh interpreter, which sees variables read at import.
 REPLNODE_COMMAND = (sys.executable, "-m", "replnode")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from replnode.harness.backends.process.launcher import shared_launcher
 from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
-from replnode.harness.backends.process.programs import Server, find_program
+from replnode.harness.backends.process.programs import Server, find_program, version_of
 from replnode.harness.errors import HarnessError
 from replnode.harness.node.directives import Directives, render
 
@@ -86,6 +86,12 @@ class ProcessRuntime(Runtime):
         self._program = find_program(server)
         self._launcher = shared_launcher()
         super().__init__(port, directory)
+
+    def configure(self, directives: Directives) -> None:
+        is_redis = len(self._program) == 1 and Path(self._program[0]).name == "redis-server"
+        if is_redis and (0,) < version_of(self._program[0]) < (7,):  # DEBUG needs no permission
+            directives = {**directives, "enable-debug-command": None}
+        super().configure(directives)
 
     def send_signal(self, number: signal.Signals) -> None:
         # A crash or a freeze takes a saving child along; a request to stop is the node's to handle.
