@@ -86,7 +86,7 @@ def _installed(name: str) -> Iterator[str]:
     here = Path.cwd()
     homes = [folder / _PEERS_FOLDER for folder in (here, *here.parents)]
     homes += map(Path, filter(None, [os.environ.get("REPLNODE_PEERS")]))
-    folders = [*os.get_exec_path(), *(found for home in homes for found in home.glob("*/bin"))]
+    folders = [*os.get_exec_path(), *(str(found) for home in homes for found in home.glob("*/bin"))]
     paths = [shutil.which(name, path=folder) for folder in folders]
     paths.append(_bundled_valkey() if name == "valkey-server" else None)
     for path in filter(None, paths):
