@@ -218,6 +218,7 @@ class Keyspace:
         "libraries",
         "local_deadlines",
         "misses",
+        "newer_effect",
         "notify",
         "now_ms",
         "observers",
@@ -244,6 +245,9 @@ class Keyspace:
         self.key_expired: Event[Database, bytes] = Event()
         self.fields_expired: Event[Database, bytes, list[bytes]] = Event()
         self.flushed_all: Event[[]] = Event()
+        # A write has no form that every server reads. It gives what the write is, and the first
+        # versions of Redis and of Valkey that understand it, or () where none does.
+        self.newer_effect: Event[str, tuple[int, ...], tuple[int, ...]] = Event()
 
     def reset_stats(self) -> None:
         self.hits = self.misses = self.expired_keys = self.expired_fields = 0
