@@ -13,8 +13,10 @@ from replnode.rdb.format import UINT64_MASK, Kind, RdbError
 from replnode.rdb.listpack import unpack_listpack
 from replnode.rdb.source import Reading, Source
 from replnode.store.stream import UNKNOWN, Consumer, Delivery, Group, Stream, StreamId
+from replnode.store.stream.producers import Producers
 
 RAW_ID = struct.Struct(">QQ")
+WITH_PRODUCERS, WITH_RELEASES = 26, 27
 DELETED, SAME_FIELDS = 1, 2  # an entry's flags
 
 
@@ -35,7 +37,22 @@ def read_stream(source: Source, kind: Kind) -> Reading[Stream]:
         if name in stream.groups:
             raise RdbError("Duplicated consumer group name")
         stream.groups[name] = yield from _read_group(source, kind, stream)
+    if kind >= WITH_PRODUCERS:
+        producers = yield from _read_producers(source)
+        stream.producers = None if producers == Producers() else producers
     return stream
+
+
+def _read_producers(source: Source) -> Reading[Producers]:
+    producers = Producers((yield from source.length()), (yield from source.length()))
+    for _ in range((yield from source.length())):
+        items = producers.items[(yield from source.string())] = {}
+        for _ in range((yield from source.length())):
+            item = yield from source.string()
+            items[item] = yield from _read_id(source)
+    producers.added = yield from source.length()
+    producers.duplicates = yield from source.length()
+    return producers
 
 
 def _read_entries(source: Source) -> Reading[SortedDict]:
@@ -113,6 +130,11 @@ def _read_group(source: Source, kind: Kind, stream: Stream) -> Reading[Group]:
         consumer = yield from _read_consumer(source, kind, unowned)
         if group.consumers.setdefault(consumer.name, consumer) is not consumer:
             raise RdbError("Duplicate stream consumer detected")
+    for _ in range((yield from source.length()) if kind >= WITH_RELEASES else 0):
+        entry_id = RAW_ID.unpack((yield from source.take(RAW_ID.size)))
+        if unowned.pop(entry_id, None) is None:
+            raise RdbError("Stream NACK zone entry not found in group global PEL")
+        group.released[entry_id] = None
     if unowned:
         raise RdbError("Stream CG PEL entry without consumer")
     return group

@@ -9,6 +9,7 @@ from operator import attrgetter
 
 from sortedcontainers import SortedDict
 
+from replnode.store.stream.producers import Producers
 from replnode.store.stream_blocks import Block, BlockLimits
 from replnode.store.stream_blocks import StreamId as StreamId
 
@@ -16,6 +17,7 @@ MAX_ID_PART = (1 << 64) - 1
 MIN_ID: StreamId = (0, 0)
 MAX_ID: StreamId = (MAX_ID_PART, MAX_ID_PART)
 UNKNOWN = -1
+DEFAULT_LIMITS = BlockLimits(100, 4096)
 
 
 @dataclass(slots=True, eq=False)
@@ -42,11 +44,14 @@ class Group:
     entries_read: int = UNKNOWN
     pending: SortedDict = field(default_factory=SortedDict)  # StreamId to Delivery
     consumers: dict[bytes, Consumer] = field(default_factory=dict)
+    released: dict[StreamId, None] = field(default_factory=dict)  # pending, for no consumer
 
     def assign(self, entry_id: StreamId, consumer: Consumer, when_ms: int, count: int) -> Delivery:
         """Make an entry pending for a consumer, taking it from any other."""
         previous = self.pending.get(entry_id)
-        if previous is not None and previous.consumer != consumer.name:
+        if entry_id in self.released:
+            del self.released[entry_id]
+        elif previous is not None and previous.consumer != consumer.name:
             del self.consumers[previous.consumer].pending[entry_id]
         delivery = Delivery(consumer.name, when_ms, count)
         self.pending[entry_id] = consumer.pending[entry_id] = delivery
@@ -54,7 +59,9 @@ class Group:
 
     def acknowledge(self, entry_id: StreamId) -> bool:
         delivery = self.pending.pop(entry_id, None)
-        if delivery is not None:
+        if entry_id in self.released:
+            del self.released[entry_id]
+        elif delivery is not None:
             del self.consumers[delivery.consumer].pending[entry_id]
         return delivery is not None
 
@@ -81,6 +88,7 @@ class Stream:
     max_deleted_id: StreamId = MIN_ID
     entries_added: int = 0
     groups: dict[bytes, Group] = field(default_factory=dict)
+    producers: Producers | None = None  # None until they are used or configured
     # They cover the oldest entries, and are extended only as far as a removal needs.
     _blocks: list[Block] = field(default_factory=list, init=False)
 
@@ -111,7 +119,7 @@ class Stream:
         self.last_id = entry_id
         self.entries_added += 1
 
-    def delete(self, entry_id: StreamId, limits: BlockLimits) -> bool:
+    def delete(self, entry_id: StreamId, limits: BlockLimits = DEFAULT_LIMITS) -> bool:
         if entry_id not in self.entries:
             return False
         self._lay_out(entry_id, limits)
