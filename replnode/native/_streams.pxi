@@ -1,0 +1,1 @@
+# Stream blocks: the twin of `replnode.store.stream.packing`.
