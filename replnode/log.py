@@ -1,4 +1,4 @@
-"""The log, in Redis's line format.
+"""The node's log, in Redis's line format. No line holds a password or a control character.
 
 Each line is one `os.write` and takes no lock, so a forked child can log too. A log file is opened
 for each line, so that it can be rotated.
@@ -8,12 +8,12 @@ import contextlib
 import os
 import time
 
+from replnode.output import printable
+
 LEVELS = ("debug", "verbose", "notice", "warning", "nothing")
 _MARKS = ".-*#"
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _MAX_MESSAGE_CHARS = 2048
-# A key or a peer's reply must not forge a line or steer a terminal.
-_ESCAPES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
 
 _threshold = LEVELS.index("notice")
 _path = ""
@@ -54,7 +54,7 @@ def _write(level: int, message: str) -> None:
     now = time.time()
     local = time.localtime(now)
     stamp = time.strftime(f"%d {_MONTHS[local.tm_mon - 1]} %Y %H:%M:%S", local)
-    text = message[:_MAX_MESSAGE_CHARS].translate(_ESCAPES)
+    text = printable(message, _MAX_MESSAGE_CHARS)
     line = f"{os.getpid()}:{_role} {stamp}.{int(now % 1 * 1000):03d} {_MARKS[level]} {text}\n"
     data = line.encode(errors="backslashreplace")
     with contextlib.suppress(OSError):

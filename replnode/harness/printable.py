@@ -2,12 +2,8 @@
 
 from collections.abc import Iterable
 
+from replnode.output import printable as printable
 from replnode.resp.quoting import quote
-
-
-def printable(text: str) -> str:
-    """One line, in which whatever cannot be printed is escaped."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def show_words(words: Iterable[bytes]) -> str:

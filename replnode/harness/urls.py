@@ -1,7 +1,9 @@
-"""`redis://` and `rediss://` URLs."""
+"""Reads the `redis://` and `rediss://` URLs by which users name a server."""
 
 from dataclasses import dataclass, field
 from urllib.parse import unquote_to_bytes, urlsplit
+
+from replnode.output import keep_secret
 
 _DEFAULT_PORT = 6379
 _FORM = "redis://[[user]:password@]host[:port], or rediss:// for TLS"
@@ -34,5 +36,6 @@ def parse_url(url: str) -> ServerUrl:
     if parts.username and not parts.password:
         raise ValueError(f"the URL has a user but no password; expected {_FORM}")
     user, password = (unquote_to_bytes(part or "") for part in (parts.username, parts.password))
+    keep_secret(password)
     port = _DEFAULT_PORT if port is None else port
     return ServerUrl(host, port, parts.scheme == "rediss", user, password)
