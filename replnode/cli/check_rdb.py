@@ -12,11 +12,14 @@ from typing import BinaryIO
 from replnode import rdb
 from replnode.cli.progress import Progress
 from replnode.rdb.format import show
-from replnode.rdb.listing import describe_entry, describe_string
+from replnode.rdb.listing import describe_entry, describe_opaque, describe_string
 from replnode.store.clock import Clock
 from replnode.store.values import TYPE_NAMES
 
 READ_BYTES = 256 * 1024
+NAMED_OPAQUE_KEYS = 20
+
+Key = rdb.Entry | rdb.OpaqueKey
 
 
 class Tally:
@@ -25,18 +28,25 @@ class Tally:
     def __init__(self) -> None:
         self.keys: defaultdict[int, set[bytes]] = defaultdict(set)
         self.types: defaultdict[int, Counter[str]] = defaultdict(Counter)
-        self.expires = self.expired = 0
+        self.expires = self.expired = self.opaque_count = 0
+        self.first_opaque: list[rdb.OpaqueKey] = []
         self._now_ms = Clock().now_ms()
 
     @property
     def key_count(self) -> int:
         return sum(map(len, self.keys.values()))
 
-    def add(self, entry: rdb.Entry) -> None:
+    def add(self, entry: Key) -> None:
         if entry.key in self.keys[entry.db]:
             raise rdb.RdbError(f"Duplicate key in DB {entry.db}")
         self.keys[entry.db].add(entry.key)
-        self.types[entry.db][TYPE_NAMES[type(entry.value)]] += 1
+        if isinstance(entry, rdb.OpaqueKey):
+            self.types[entry.db][entry.type_name] += 1
+            self.opaque_count += 1
+            if self.opaque_count <= NAMED_OPAQUE_KEYS:
+                self.first_opaque.append(entry)
+        else:
+            self.types[entry.db][TYPE_NAMES[type(entry.value)]] += 1
         if entry.deadline_ms is not None:
             self.expires += 1
             self.expired += entry.deadline_ms < self._now_ms
@@ -76,9 +86,9 @@ def parse_file(file: BinaryIO, parser: rdb.Parser, show_progress: bool = True) -
 
 
 def _read(
-    file: BinaryIO, on_entry: Callable[[rdb.Entry], None], show_progress: bool = True
+    file: BinaryIO, on_entry: Callable[[Key], None], show_progress: bool = True
 ) -> tuple[rdb.Parser, rdb.RdbError | None]:
-    parser = rdb.Parser(on_entry)
+    parser = rdb.Parser(on_entry, on_opaque=on_entry)
     try:
         parse_file(file, parser, show_progress)
     except rdb.RdbError as error:
@@ -98,6 +108,12 @@ def _summarise(file: BinaryIO) -> rdb.RdbError | None:
         print(f"[info] function library {show(name)}")
     for db, types in tally.types.items():
         print(f"[info] DB {db}:", ", ".join(f"{count} {name}" for name, count in types.items()))
+    for module in parser.skipped_modules:
+        print(f"[info] skipped data of module '{module}', which belongs to no key")
+    for db, key, type_name, _ in tally.first_opaque:
+        print(f"[info] opaque key {show(key)} of type {type_name} in DB {db}")
+    if tally.opaque_count:
+        print(f"[info] {tally.opaque_count} opaque keys, which replnode cannot load")
     if error is None:
         print(f"[offset {parser.offset}]", "Checksum OK" if parser.checksum else "No checksum")
         if parser.leftover or file.read(1):
@@ -117,10 +133,11 @@ def _list(file: BinaryIO) -> rdb.RdbError | None:
     """One JSON object, streamed. It is complete even for a damaged file, with `error` set."""
     tally = Tally()
 
-    def print_entry(entry: rdb.Entry) -> None:
+    def print_entry(entry: Key) -> None:
         separator = ",\n" if tally.keys else "\n"
         tally.add(entry)
-        sys.stdout.write(separator + json.dumps(describe_entry(entry)))
+        readable = describe_entry(entry) if isinstance(entry, rdb.Entry) else describe_opaque(entry)
+        sys.stdout.write(separator + json.dumps(readable))
 
     sys.stdout.write('{"keys": [')
     parser, error = _read(file, print_entry, show_progress=not sys.stdout.isatty())

@@ -4,7 +4,8 @@
 - `Loader` loads one, and `Parser` only reports each `Entry`. Both take pieces of any size.
 - `dump_value` and `restore_value` are DUMP's payloads; `dump_libraries` and `restore_libraries`
   are FUNCTION DUMP's.
-- A version is an int: 1 to 12, or `VALKEY_VERSION`. Every failure is an `RdbError`.
+- A version is an int: 1 to 14, or `VALKEY_VERSION`.
+- Every failure is an `RdbError`. It is `Unsupported` if the input is sound but can never load.
 """
 
 from replnode.rdb.format import (
@@ -12,11 +13,12 @@ from replnode.rdb.format import (
     HEADER_BYTES,
     VALKEY_VERSION,
     RdbError,
+    Unsupported,
     is_snapshot,
     parse_header,
 )
-from replnode.rdb.loader import Loader
-from replnode.rdb.parser import Entry, Parser
+from replnode.rdb.loader import Loader, Survey
+from replnode.rdb.parser import Entry, OpaqueKey, Parser
 from replnode.rdb.payload import (
     BadFooter,
     dump_libraries,
@@ -34,8 +36,11 @@ __all__ = [
     "BadFooter",
     "Entry",
     "Loader",
+    "OpaqueKey",
     "Parser",
     "RdbError",
+    "Survey",
+    "Unsupported",
     "choose_version",
     "dump_libraries",
     "dump_value",

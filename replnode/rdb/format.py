@@ -1,12 +1,20 @@
-"""The numbers that the format is made of, its header, and its error."""
+"""The vocabulary of the RDB format: its versions, opcodes and type bytes, and its errors.
+
+A file is a header that gives the version, then records, then a checksum. A record starts with one
+byte, which is either an `Opcode` or the `Kind` of a key's value.
+"""
 
 import enum
 
 DEFAULT_VERSION = 11
+OLDEST_WRITTEN = 9
 FIRST_WITH_CHECKSUM = 5
 FIRST_WITH_LISTPACKS = 10  # also function libraries, and a stream's counters
 FIRST_WITH_SET_LISTPACKS = 11  # also a consumer's active time
 FIRST_WITH_FIELD_DEADLINES = 12
+FIRST_WITH_STREAM_IDMP = 13  # also the metadata that modules attach to keys
+FIRST_WITH_STREAM_NACKS = 14  # also arrays
+NEWEST_VERSION = 14
 VALKEY_VERSION = 80  # version 11, plus Valkey's own form of field deadlines
 
 HEADER_BYTES = 9
@@ -28,7 +36,12 @@ class RdbError(Exception):
         return self.cause + key + offset
 
 
+class Unsupported(RdbError):
+    """The input is not damaged, but holds what this node cannot, so a retry would fail too."""
+
+
 class Opcode(enum.IntEnum):
+    KEY_METADATA = 243  # in Valkey's files, a slot import
     SLOT_INFO = 244
     FUNCTION = 245
     FUNCTION_PRERELEASE = 246
@@ -71,6 +84,9 @@ class Kind(enum.IntEnum):
     HASH_LISTPACK_DEADLINES_PRERELEASE = 23
     HASH_DEADLINES = 24
     HASH_LISTPACK_DEADLINES = 25
+    STREAM_4 = 26
+    STREAM_5 = 27
+    ARRAY = 28
 
 
 VALKEY_HASH_DEADLINES = 22  # the two families gave this number to different layouts
@@ -94,7 +110,12 @@ def is_snapshot(start: bytes) -> bool:
 
 
 def is_readable(version: int) -> bool:
-    return 1 <= version <= FIRST_WITH_FIELD_DEADLINES or version == VALKEY_VERSION
+    return 1 <= version <= NEWEST_VERSION or version == VALKEY_VERSION
+
+
+def holds(version: int, needed: int) -> bool:
+    """Whether `version` can say all that Redis's version `needed` can."""
+    return needed <= (FIRST_WITH_FIELD_DEADLINES if version == VALKEY_VERSION else version)
 
 
 def make_header(version: int) -> bytes:
@@ -108,5 +129,5 @@ def parse_header(header: bytes) -> int:
         raise RdbError("Wrong signature trying to load DB from file", offset=0)
     version = int(digits)
     if not is_readable(version) or not header.startswith(make_header(version)):
-        raise RdbError(f"Can't handle RDB format version {version}", offset=0)
+        raise Unsupported(f"Can't handle RDB format version {version}", offset=0)
     return version

@@ -9,7 +9,7 @@ import math
 from collections import deque
 from typing import Any
 
-from replnode.rdb.parser import Entry
+from replnode.rdb.parser import Entry, OpaqueKey
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Group, Stream, StreamId
 from replnode.store.values import TYPE_NAMES, Hash, Set, String, Value
@@ -28,6 +28,17 @@ def describe_entry(entry: Entry) -> dict[str, Any]:
         deadlines = value.deadlines.items()
         described["field_deadlines_ms"] = [[describe_string(name), at] for name, at in deadlines]
     return described
+
+
+def describe_opaque(entry: OpaqueKey) -> dict[str, Any]:
+    return {
+        "db": entry.db,
+        "key": describe_string(entry.key),
+        "type": entry.type_name,
+        "deadline_ms": entry.deadline_ms,
+        "opaque": True,
+        "value": None,
+    }
 
 
 def describe_string(data: String) -> str | dict[str, str]:

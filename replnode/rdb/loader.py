@@ -1,11 +1,15 @@
-"""Load a snapshot into a keyspace."""
+"""The two parsers that a node runs: `Loader` fills a keyspace from a snapshot, and `Survey` finds
+out beforehand whether it could.
+"""
 
 from collections.abc import Callable
 
-from replnode.rdb.format import RdbError
+from replnode import log
+from replnode.rdb.format import RdbError, Unsupported
 from replnode.rdb.parser import Entry, Parser
 from replnode.rdb.source import compiled_reader
 from replnode.store.keyspace import Keyspace
+from replnode.store.stream import Stream
 from replnode.store.values import Hash
 
 
@@ -50,6 +54,8 @@ class Loader(Parser):
             db.deadlines[key] = deadline_ms
         if type(value) is Hash and value.deadlines:
             db.expiring_hashes[key] = None
+        elif type(value) is Stream:
+            db.streams[key] = None
         self.keys_loaded += 1
 
     def _drop(self, key: bytes) -> None:
@@ -71,13 +77,12 @@ class Loader(Parser):
             self._drop(key)
 
     def _select(self, db: int) -> None:
-        count = len(self._keyspace.databases)
-        if db >= count:
-            raise RdbError(
-                "Data file was created with a server configured to handle more than "
-                f"{count} databases (it selects DB {db})"
-            )
-        super()._select(db)
+        super()._select(_existing(db, len(self._keyspace.databases)))
+
+    def _skipped(self, module: str) -> None:
+        if module not in self.skipped_modules:
+            log.warning(f"Skipping the RDB's data of module '{module}', which belongs to no key")
+        super()._skipped(module)
 
     def _complete(self) -> None:
         existing = self._keyspace.libraries
@@ -85,3 +90,26 @@ class Loader(Parser):
             raise RdbError(f"Library {min(names).decode()} already exists")
         existing.update(self.libraries)
         super()._complete()
+
+
+class Survey(Parser):
+    """Raises `Unsupported` where a `Loader` would, and keeps nothing.
+
+    It skims, so it may pass damage that a `Loader` would find.
+    """
+
+    def __init__(self, databases: int) -> None:
+        super().__init__(lambda entry: None, verify_checksum=False)
+        self._databases = databases
+
+    def _select(self, db: int) -> None:
+        super()._select(_existing(db, self._databases))
+
+
+def _existing(db: int, databases: int) -> int:
+    if db >= databases:
+        raise Unsupported(
+            "Data file was created with a server configured to handle more than "
+            f"{databases} databases (it selects DB {db})"
+        )
+    return db

@@ -1,20 +1,27 @@
-"""Parse a snapshot that arrives in pieces."""
+"""The parser of a snapshot, which takes the bytes in pieces of any size and reports each key.
+
+It reads the records that frame the keys, and leaves each value to `read_values`.
+"""
 
 import copy
 import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from replnode.rdb import opaque
 from replnode.rdb.format import (
     FIRST_WITH_CHECKSUM,
+    FIRST_WITH_STREAM_IDMP,
     HEADER_BYTES,
     UINT64_MASK,
+    VALKEY_VERSION,
     Opcode,
     RdbError,
+    Unsupported,
     parse_header,
     show,
 )
-from replnode.rdb.read_values import is_empty, read_value, refuse_module
+from replnode.rdb.read_values import is_empty, read_value
 from replnode.rdb.source import Reading, Source
 from replnode.resp.quoting import split_words
 from replnode.store.values import Value
@@ -29,6 +36,15 @@ class Entry(NamedTuple):
     value: Value
     deadline_ms: int | None
     kind: int  # the type byte, which also tells the encoding
+
+
+class OpaqueKey(NamedTuple):
+    """A key whose value a node cannot hold: an array, or a module's data."""
+
+    db: int
+    key: bytes
+    type_name: str
+    deadline_ms: int | None
 
 
 def add_library(libraries: dict[bytes, bytes], code: bytes) -> None:
@@ -49,6 +65,7 @@ class Parser:
     """Call `feed` until `done`, and `finish` if the input ends first, or `close` to give up.
 
     - `on_entry` gets each key as soon as its value is whole. Nothing else keeps it.
+    - `on_opaque` gets each key that a node cannot hold. Without it, such a key is `Unsupported`.
     - `version`, `aux`, `libraries` and `offset` follow the input. Once `done`, `leftover` holds
       the bytes that were fed after the checksum, and `offset` is the snapshot's size.
     - After an `RdbError` the parser is spent, and raises the same error again.
@@ -58,6 +75,7 @@ class Parser:
         self,
         on_entry: Callable[[Entry], object],
         *,
+        on_opaque: Callable[[OpaqueKey], object] | None = None,
         verify_checksum: bool = True,
     ) -> None:
         self.version: int | None = None
@@ -65,9 +83,11 @@ class Parser:
         self.libraries: dict[bytes, bytes] = {}
         self.checksum = 0  # as stored; 0 when the writer made none
         self.empty_keys = 0  # skipped, as Redis skips them
+        self.skipped_modules: list[str] = []  # those with records that belong to no key
         self.done = False
         self.leftover = b""
         self._on_entry = on_entry
+        self._on_opaque = on_opaque
         self._verify_checksum = verify_checksum
         self._source = Source(verify_checksum)
         self._db = 0
@@ -125,6 +145,9 @@ class Parser:
             if kind < FIRST_OPCODE:
                 yield from self._read_entry(kind, version, deadline_ms)
                 deadline_ms = None
+            elif kind == Opcode.KEY_METADATA:
+                yield from self._read_entry_with_metadata(version, deadline_ms)
+                deadline_ms = None
             elif kind == Opcode.DEADLINE_MS:
                 deadline_ms = yield from source.integer(8)
             elif kind == Opcode.DEADLINE_SECONDS:
@@ -138,14 +161,33 @@ class Parser:
         self._complete()
 
     def _read_entry(self, kind: int, version: int, deadline_ms: int | None) -> Reading[None]:
-        self._key = key = yield from self._source.string()
-        value = yield from read_value(self._source, kind, version)
-        if is_empty(value):
+        source = self._source
+        self._key = key = yield from source.string()
+        deadline_ms = None if deadline_ms == -1 else deadline_ms
+        if opaque.is_opaque(kind, version):
+            type_name = yield from opaque.read_type_name(source, kind)
+            if self._on_opaque is None:
+                raise opaque.refusal(kind, type_name)
+            yield from opaque.skip_value(source, kind, type_name)
+            self._on_opaque(OpaqueKey(self._db, key, type_name, deadline_ms))
+        elif is_empty(value := (yield from read_value(source, kind, version))):
             self.empty_keys += 1
         else:
-            deadline_ms = None if deadline_ms == -1 else deadline_ms
             self._on_entry(Entry(self._db, key, value, deadline_ms, kind))
         self._key = None
+
+    def _read_entry_with_metadata(self, version: int, deadline_ms: int | None) -> Reading[None]:
+        if version == VALKEY_VERSION:
+            raise Unsupported("Cluster mode is not supported: found a slot import in progress")
+        if version < FIRST_WITH_STREAM_IDMP:
+            raise RdbError(f"Unknown RDB type {Opcode.KEY_METADATA}")
+        required = yield from opaque.skip_key_metadata(self._source)
+        kind = yield from self._source.byte()
+        # Whoever takes opaque keys only looks at the data, and can do without the metadata.
+        if required is not None and self._on_opaque is None:
+            self._key = yield from self._source.string()
+            raise Unsupported(f"Modules are not supported: found metadata of class '{required}'")
+        yield from self._read_entry(kind, version, deadline_ms)
 
     def _read_record(self, opcode: int) -> Reading[None]:
         source = self._source
@@ -170,7 +212,9 @@ class Parser:
                 for _ in range(3):
                     yield from source.length()
             case Opcode.MODULE_AUX:
-                yield from refuse_module(source)
+                module = yield from opaque.skip_module_record(source)
+                if len(self.skipped_modules) < MAX_AUX_FIELDS:
+                    self._skipped(module)
             case Opcode.FUNCTION_PRERELEASE:
                 raise RdbError("Pre-release function format not supported")
 
@@ -183,6 +227,10 @@ class Parser:
 
     def _select(self, db: int) -> None:
         self._db = db
+
+    def _skipped(self, module: str) -> None:
+        if module not in self.skipped_modules:
+            self.skipped_modules.append(module)
 
     def _between_records(self) -> None:
         """A subclass may consume whole entries from the source here."""

@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable
 from typing import TypeVar
 
+from replnode.rdb import opaque
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import (
     FIRST_WITH_FIELD_DEADLINES,
@@ -40,7 +41,12 @@ def dump_value(value: Value, configured: int | None = None, compression: bool = 
 
 def restore_value(payload: bytes) -> Value:
     source, version = _unseal(payload)
-    value = _read_now(read_value(source, _read_now(source.byte()), version))
+    kind = _read_now(source.byte())
+    if kind == Opcode.KEY_METADATA and not _read_now(opaque.skip_key_metadata(source)):
+        kind = _read_now(source.byte())
+    if opaque.is_opaque(kind, version):
+        raise opaque.refusal(kind, _read_now(opaque.read_type_name(source, kind)))
+    value = _read_now(read_value(source, kind, version))
     if is_empty(value):
         raise RdbError("Empty collection")
     return value

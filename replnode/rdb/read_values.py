@@ -2,7 +2,6 @@
 
 import math
 import re
-import string
 from collections import deque
 from collections.abc import Callable, Collection
 from functools import partial
@@ -26,7 +25,6 @@ from replnode.store.values import Hash, Set, Value
 Reader = Callable[[Source], Reading[Value]]
 
 SPECIAL_SCORES = {253: math.nan, 254: math.inf, 255: -math.inf}
-MODULE_NAME_LETTERS = string.ascii_uppercase + string.ascii_lowercase + string.digits + "-_"
 
 _is_score = re.compile(rb"[-+]?(inf(inity)?|(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?)", re.I).fullmatch
 
@@ -42,12 +40,6 @@ def read_value(source: Source, kind: int, version: int) -> Reading[Value]:
 def is_empty(value: Value) -> bool:
     """Whether this is a collection that cannot exist. Old servers could save such keys."""
     return not value and not isinstance(value, bytes | Stream)
-
-
-def refuse_module(source: Source) -> Reading[Value]:
-    module_id = yield from source.length()
-    name = "".join(MODULE_NAME_LETTERS[module_id >> shift & 63] for shift in range(58, 9, -6))
-    raise RdbError(f"Modules are not supported: found data of module type '{name}'")
 
 
 def _distinct(collection: Collection[bytes], count: int, what: str) -> None:
@@ -241,6 +233,6 @@ READERS: dict[int, Reader] = {
     Kind.STREAM: partial(read_stream, kind=Kind.STREAM),
     Kind.STREAM_2: partial(read_stream, kind=Kind.STREAM_2),
     Kind.STREAM_3: partial(read_stream, kind=Kind.STREAM_3),
-    Kind.MODULE: refuse_module,
-    Kind.MODULE_PRERELEASE: refuse_module,
+    Kind.STREAM_4: partial(read_stream, kind=Kind.STREAM_4),
+    Kind.STREAM_5: partial(read_stream, kind=Kind.STREAM_5),
 }

@@ -14,6 +14,7 @@ from typing import Any, Protocol, TypeVar, overload
 from replnode.events import Event
 from replnode.resp.replies import CommandError
 from replnode.store.clock import Clock
+from replnode.store.stream import Stream
 from replnode.store.values import Hash, String, Value
 
 V = TypeVar("V", bound=Value)
@@ -45,6 +46,7 @@ class Database:
         "index",
         "keyspace",
         "observed",
+        "streams",
         "values",
     )
 
@@ -55,6 +57,8 @@ class Database:
         self.deadlines: dict[bytes, int] = {}  # Unix milliseconds
         # Keys of hashes that have field deadlines. It may hold stale keys, but lacks none.
         self.expiring_hashes: dict[bytes, None] = {}
+        # Likewise the keys of streams, which decide what RDB version a snapshot needs.
+        self.streams: dict[bytes, None] = {}
         self.observed: dict[bytes, int] = {}  # how many watchers and waiters each key has
         self.average_ttl_ms = 0
 
@@ -113,11 +117,15 @@ class Database:
         self.values[key] = value
         if type(value) is Hash and value.deadlines:
             self.expiring_hashes[key] = None
+        elif type(value) is Stream:
+            self.streams[key] = None
 
     def remove(self, key: bytes) -> None:
         """Drop a key that exists. The caller then reports it with `changed`."""
         del self.values[key]
         self.deadlines.pop(key, None)
+        if key in self.streams:
+            del self.streams[key]
 
     def set_deadline(self, key: bytes, deadline_ms: int) -> None:
         self.deadlines[key] = deadline_ms
@@ -185,7 +193,7 @@ class Database:
         for db, incoming in ((self, other), (other, self)):
             for observer in db.keyspace.observers:
                 observer.replacing(db, incoming)
-        for name in ("values", "deadlines", "expiring_hashes", "average_ttl_ms"):
+        for name in ("values", "deadlines", "expiring_hashes", "streams", "average_ttl_ms"):
             mine, theirs = getattr(self, name), getattr(other, name)
             setattr(self, name, theirs)
             setattr(other, name, mine)

@@ -47,7 +47,7 @@ CASES = {
     "Unknown length encoding": b"\x01\x01k\x82",
     "Unknown RDB type 99 in key 'a\\\\nb'": b"\x63\x03a\nb",
     "module type 'ReJSON-RL' in key 'doc'": b"\x07\x03doc" + MODULE_ID,
-    "module type 'ReJSON-RL' at offset": b"\xf7" + MODULE_ID,
+    "Unknown field type 9 in a module's data": b"\xf7" + MODULE_ID + b"\x09",
     "more than 16 databases": b"\xfe\x10",
     "Stream listpack": stream_of(2, 0, 1, b"f", 0, 2, 0, 1, b"v", 4),
     "out of order": stream_of(2, 0, 1, b"f", 0, *[2, 0, 1, b"v", 4] * 2),
@@ -63,7 +63,7 @@ def test_damage_is_named(message):
 
 
 @pytest.mark.parametrize(
-    "header", [b"REDIS0000", b"REDIS0013", b"REDIS0080", b"VALKEY011", b"VALKEY081", b"REDIS 011"]
+    "header", [b"REDIS0000", b"REDIS0015", b"REDIS0080", b"VALKEY011", b"VALKEY081", b"REDIS 011"]
 )
 def test_unknown_headers(header):
     with pytest.raises(rdb.RdbError, match="at offset 0"):

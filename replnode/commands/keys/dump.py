@@ -105,7 +105,7 @@ def _deadline(ttl: bytes, base_ms: int) -> int:
 def _value_of(payload: bytes) -> Value:
     try:
         return rdb.restore_value(payload)
-    except rdb.BadFooter as error:
+    except (rdb.BadFooter, rdb.Unsupported) as error:
         raise CommandError(f"ERR {error}") from None
     except rdb.RdbError:
         raise CommandError("ERR Bad data format") from None
