@@ -33,7 +33,7 @@ _HTTP_WARNING = (
     "Possible SECURITY ATTACK detected: a client sent POST or Host:, as a web page would that "
     "tries to reach this node through a browser. The connection is closed."
 )
-# Their replies can be many times the size of the data, which the tight loop would not notice.
+# Their replies can be many times the size of the data, which the fast path would not notice.
 _REPEATING_VALUES = "mget", "hmget", "sort", "sort_ro", "srandmember", "hrandfield", "zrandmember"
 _NEXT_REPLY_MODE = {"skip-next": "skip", "skip": "on"}
 
@@ -71,8 +71,6 @@ class Executor:
         out = session.link.output if session.kind is Kind.CLIENT else None
         enough_bytes = len(out or b"") + OUTPUT_STEP_BYTES
         outer, self.current = self.current, session
-        if not self.depth:
-            self.keyspace.tick()
         if obeyed:
             was_obeying, gate.obeying = gate.obeying, True
         flushes = journal.flushes
@@ -99,13 +97,11 @@ class Executor:
         return position
 
     def run_together(self, run_resting: Callable[[list[Session]], None]) -> None:
-        """As `run`, for the plain commands of several clients, with one tick and one flush.
+        """As `run`, for the fast path of several clients, with one flush.
 
         The argument sets `current` to each session in turn, and lists those that had effects.
         """
         outer, writers = self.current, list[Session]()
-        if not self.depth:
-            self.keyspace.tick()
         try:
             run_resting(writers)
         except Exception as bug:
@@ -143,7 +139,6 @@ class Executor:
         finally:
             if not self.depth:
                 self.end_unit(atomic=not command.flags & TOUCHES_ARBITRARY_KEYS)
-                self.keyspace.tick()
 
     def end_unit(self, atomic: bool = True) -> None:
         """Journal the effects so far as one unit, then serve the clients that they unblock.
@@ -163,7 +158,7 @@ class Executor:
             self.table.set_fast_path(self.table[name], not max_bytes)
 
     def fast_path_for(self, session: Session) -> dict[bytes, Any] | None:
-        """What the session may run in the tight loop now."""
+        """What the session may run in the fast path now."""
         if session.transaction is not None or self.monitors.sessions:
             return None
         if session.kind is not _CLIENT:
@@ -206,6 +201,8 @@ class Executor:
             log.warning(_HTTP_WARNING)
             session.link.close("it spoke HTTP")
             return True
+        if not self.depth:
+            self.keyspace.tick()
         command = None
         session.held_pushes = []
         try:
@@ -277,8 +274,7 @@ class Executor:
         if self.monitors.sessions and not retried:
             self.monitors.show(session, command, args)
         if type(reply) is not Block:
-            stats.calls[command.index] += 1
-            stats.nanoseconds[command.index] += elapsed_ns
+            stats.count_call(command.index, elapsed_ns)
             if elapsed_ns >= self.slow_ns:
                 self.slowlog.add(self.current or session, command, args, elapsed_ns // 1000)
         return reply
@@ -313,7 +309,7 @@ class Executor:
             self._wake(session, reply)
 
     def _answer_waiter(self, waiter: Waiter, reply: Reply) -> None:
-        self.stats.calls[waiter.command.index] += 1
+        self.stats.count_call(waiter.command.index, 0)
         if isinstance(reply, CommandError):
             self.stats.failed[waiter.command.index] += 1
             self._report(waiter.session, waiter.command, waiter.args, reply)

@@ -2,7 +2,7 @@
 
 The effects of one unit (a command, a transaction or a script) gather in `pending`. `end_unit` wraps
 several in MULTI and EXEC and encodes them into `buffer`, and `flush` hands that to the sinks. The
-executor flushes after each batch and before each command that is not a plain data command. Anyone
+executor flushes after each batch and before each command that is off the fast path. Anyone
 else who reads an offset, forks, or attaches a sink flushes first.
 """
 
@@ -37,10 +37,11 @@ class Stream(Sink, Protocol):
 
 
 class Journal:
-    __slots__ = ("buffer", "db", "flushes", "pending", "sinks", "targets")
+    __slots__ = ("attached", "buffer", "db", "flushes", "pending", "sinks", "targets")
 
     def __init__(self) -> None:
         self.sinks: dict[int, Sink] = {}
+        self.attached = 0  # the targets that have a sink
         self.pending: list[tuple[int, Args, int]] = []
         self.buffer = bytearray()
         self.db = 0  # of the commands in `buffer`
@@ -56,27 +57,37 @@ class Journal:
         """With no sink attached, effects are not even encoded."""
         self.flush()
         self.sinks[target] = sink
+        self.attached |= target
 
     def detach(self, target: int) -> None:
         self.flush()
         self.sinks.pop(target, None)
+        self.attached &= ~target
 
     def record(self, db: int, args: Args, targets: int = EVERYWHERE) -> None:
-        if any(target & targets for target in self.sinks):
+        if targets & self.attached:
             self.pending.append((db, args, targets))
 
     def end_unit(self, atomic: bool = True) -> None:
-        effects, self.pending = self.pending, []
+        effects = self.pending.copy()
+        self.pending.clear()
         if atomic and len(effects) > 1:
             effects = [(ANY_DB, [b"MULTI"], EVERYWHERE), *effects, (ANY_DB, [b"EXEC"], EVERYWHERE)]
         for db, args, targets in effects:
-            if db != self.db or targets != self.targets:
+            if not self.continues_buffer(db, targets):
                 self.flush()
                 self.db, self.targets = db, targets
-            try:
-                self.buffer += encode_command(args)
-            except MemoryError:
-                self.give_up()
+            self.encode(args)
+
+    def continues_buffer(self, db: int, targets: int) -> bool:
+        """Whether such an effect goes to the same database and sinks as those in `buffer`."""
+        return db == self.db and not (targets ^ self.targets) & self.attached
+
+    def encode(self, args: Args) -> None:
+        try:
+            self.buffer += encode_command(args)
+        except MemoryError:
+            self.give_up()
 
     def flush(self) -> None:
         if not self.buffer:

@@ -19,7 +19,7 @@ class Subscriptions:
     """Who listens to what, for one of the three kinds of name."""
 
     def __init__(self, prefix: bytes) -> None:
-        self.prefix = prefix
+        self.prefix, self._verb = prefix, prefix + b"message"
         self.listeners: dict[bytes, dict[Session, None]] = {}
         self.matchers: dict[bytes, Matcher] = {}  # of patterns; they may outnumber any cache
         self._names: dict[Session, dict[bytes, None]] = {}
@@ -48,9 +48,11 @@ class Subscriptions:
             session.subscription_counts[self.prefix] -= 1
 
     def deliver(self, name: bytes, *parts: bytes) -> int:
-        listeners = list(self.listeners.get(name, ()))
+        if name not in self.listeners:
+            return 0
+        listeners, message = list(self.listeners[name]), Push([self._verb, name, *parts])
         for session in listeners:
-            session.push(Push([self.prefix + b"message", name, *parts]))
+            session.push(message)
         return len(listeners)
 
 
@@ -68,9 +70,10 @@ class PubSub:
 
     def publish(self, channel: bytes, message: bytes) -> int:
         count = self.channels.deliver(channel, message)
-        for pattern, matches in list(self.patterns.matchers.items()):
-            if matches(channel):
-                count += self.patterns.deliver(pattern, channel, message)
+        if self.patterns.matchers:
+            for pattern, matches in list(self.patterns.matchers.items()):
+                if matches(channel):
+                    count += self.patterns.deliver(pattern, channel, message)
         return count
 
     def forget(self, session: Session) -> None:

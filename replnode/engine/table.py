@@ -167,7 +167,7 @@ class CommandTable:
         self.debug_subcommands: dict[bytes, Command] = {}
         self.everything: list[Command] = []  # with subcommands, in `index` order
         # Data commands that need no more checks than their arity while the gate is open, under
-        # both their usual spellings, in the form that the tight loop reads.
+        # both their usual spellings, in the form that the fast path reads.
         self.fast_path: dict[bytes, tuple[Handler, int, int, Command]] = {}
         self.fast_path_reads: dict[bytes, tuple[Handler, int, int, Command]] = {}
 
@@ -204,7 +204,7 @@ class CommandTable:
         return found
 
     def set_fast_path(self, data_command: Command, allowed: bool) -> None:
-        """Let a command into the tight loop, or keep it out."""
+        """Let a command into the fast path, or keep it out."""
         entry = (data_command.handler, data_command.arity, data_command.index, data_command)
         only_reads = not data_command.flags & (WRITE | MAY_REPLICATE)
         name = data_command.name.encode()
@@ -236,7 +236,7 @@ class CommandTable:
         if child and not self.commands[parent].subcommands.get(b"help"):
             self._add_help(self.commands[parent], new)
         special = ADMIN | NOSCRIPT | SKIP_MONITOR | TOUCHES_ARBITRARY_KEYS
-        if not child and new.flags & (WRITE | READONLY) and not new.flags & special:
+        if not child and new.flags & (WRITE | READONLY | MAY_REPLICATE) and not new.flags & special:
             self.set_fast_path(new, True)
 
     def _add_container(self, name: str) -> None:

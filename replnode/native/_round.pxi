@@ -64,27 +64,24 @@ def run_round(
     cdef list commands
     cdef bytearray out
     fast_path_for, take_first = executor.fast_path_for, arrived.popleft
-    try:
-        while arrived:
-            client = arrived[0]
-            if resting.get(client.descriptor) is not client:
-                break
-            session = executor.current = client.session
-            allowed = fast_path_for(session)
-            if allowed is None:
-                break
-            commands, out = client.commands, client.output
-            position = fast.run(session, allowed, commands, 0, out)
-            if fast.wrote:
-                writers.append(session)
-            if fast.concluded or position < len(commands) or len(out) >= output_limit:
-                client.position = position
-                client.enforce_output_limit()
-                break
-            del commands[:]
-            unflushed[take_first()] = None
-    finally:
-        fast.count_calls()
+    while arrived:
+        client = arrived[0]
+        if resting.get(client.descriptor) is not client:
+            break
+        session = executor.current = client.session
+        allowed = fast_path_for(session)
+        if allowed is None:
+            break
+        commands, out = client.commands, client.output
+        position = fast.run(session, allowed, commands, 0, out)
+        if fast.wrote:
+            writers.append(session)
+        if fast.concluded or position < len(commands) or len(out) >= output_limit:
+            client.position = position
+            client.enforce_output_limit()
+            break
+        del commands[:]
+        unflushed[take_first()] = None
 
 
 def write_round(dict clients not None, dict resting not None):

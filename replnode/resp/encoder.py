@@ -121,5 +121,5 @@ def _one_line(message: str) -> bytes:
 
 encode_reply: Callable[[bytearray, Reply, int], None] = encode_reply_in_python
 if loops:
-    loops.set_fallback_encoder(encode_reply_in_python)
+    loops.set_reply_types(encode_reply_in_python, Pairs, MapPairs, SetReply, Push)
     encode_reply = loops.encode_reply

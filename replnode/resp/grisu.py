@@ -36,7 +36,7 @@ def _power_of_ten(power: int) -> tuple[int, int]:
 
 
 @functools.cache
-def _scale_for(exponent: int) -> tuple[int, int, int]:
+def scale_for(exponent: int) -> tuple[int, int, int]:
     """A power of ten, its significand, and the 32 to 60 fraction bits that scaling by it leaves."""
     guess = int(-(exponent + 87) * math.log10(2))
     power = guess - (guess - _SMALLEST_POWER) % _POWER_STEP
@@ -56,7 +56,7 @@ def _decimal_digits(number: float) -> tuple[str, int]:
     # The midpoints to the neighbouring doubles; the gap below a power of two is half as wide.
     below, above = quarters - (1 if quarters == 1 << 54 else 2), quarters + 2
     shift = 64 - above.bit_length()
-    power, significand, bits = _scale_for(exponent - 2 - shift)
+    power, significand, bits = scale_for(exponent - 2 - shift)
     low, target, high = (
         ((point << shift) * significand + (1 << 63)) >> 64 for point in (below, quarters, above)
     )

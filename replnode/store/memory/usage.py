@@ -1,0 +1,16 @@
+"""What is known about the use and the size of one database's keys.
+
+It lies beside the values and is swapped with them. All of it stays empty unless the node tracks
+its keys, which it does for `maxmemory` and its policies.
+"""
+
+
+class Usage:
+    __slots__ = ("frequencies", "sizes", "total_bytes", "unmeasured", "used_ms")
+
+    def __init__(self) -> None:
+        self.used_ms: dict[bytes, int] = {}  # when each key was last used, in Unix milliseconds
+        self.frequencies: dict[bytes, int] = {}  # Redis's logarithmic counter, from 0 to 255
+        self.sizes: dict[bytes, int] = {}
+        self.total_bytes = 0  # the sum of `sizes`
+        self.unmeasured: dict[bytes, object] = {}  # its keys have yet to get into `sizes`
