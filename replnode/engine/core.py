@@ -7,6 +7,7 @@ from replnode.engine.blocking import Blocking
 from replnode.engine.executor import Executor
 from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
+from replnode.engine.latency import LatencyMonitor
 from replnode.engine.pubsub import PubSub
 from replnode.engine.session import Accounts, Kind, Link, Session, Sessions
 from replnode.engine.stats import Stats
@@ -43,6 +44,7 @@ class Engine:
         self.gate = Gate(keyspace, self.blocking)
         self.sessions = Sessions()
         self.stats = Stats()
+        self.latency = LatencyMonitor(config)
         self.pubsub = PubSub(config, keyspace, self.journal)
         self.accounts = make_accounts(config, self.sessions, self.pubsub, self.table, self.stats)
         self.executor = executor = Executor(

@@ -11,6 +11,7 @@ from replnode.store.keyspace import Expiry, Keyspace
 
 READONLY_ERROR = "READONLY You can't write against a read only replica."
 NOREPLICAS_ERROR = "NOREPLICAS Not enough good replicas to write."
+OOM_ERROR = "OOM command not allowed when used memory > 'maxmemory'."
 LOADING_ERROR = "LOADING Redis is loading the dataset in memory"
 MASTERDOWN_ERROR = (
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'."
@@ -26,6 +27,7 @@ class Gate:
     too_few_replicas = False
     disk_error: str | None = None  # the whole MISCONF error
     busy: str | None = None  # the whole BUSY error
+    out_of_memory = False  # as of the start of the request that is running
     obeying = False  # the master's stream or the AOF is running
 
     # Derived from the above.

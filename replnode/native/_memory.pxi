@@ -4,6 +4,11 @@
 cdef extern from "Python.h":
     """
     #define BATCH_KEYS 64
+    #if SIZEOF_VOID_P == 8 && PY_VERSION_HEX < 0x030F0000 && !defined(Py_GIL_DISABLED)
+    #define KNOWS_DICT_LAYOUT 1
+    #else
+    #define KNOWS_DICT_LAYOUT 0
+    #endif
     #ifdef __GNUC__
     #define prefetch_line __builtin_prefetch
     #else
@@ -12,9 +17,9 @@ cdef extern from "Python.h":
 
     /* Fetch what finding these hashes will read, all at once and not one miss after another; with
        `objects`, the keys and values too. This follows the probe sequence and the table layout of
-       CPython 3.11 to 3.13. */
+       CPython 3.11 to 3.14. */
     static void prefetch_probes(PyObject *dict, const Py_hash_t *hashes, size_t count, int objects) {
-    #if SIZEOF_VOID_P == 8 && PY_VERSION_HEX < 0x030E0000 && !defined(Py_GIL_DISABLED)
+    #if KNOWS_DICT_LAYOUT
         const uint8_t *table = (const uint8_t *)((PyDictObject *)dict)->ma_keys;
         const uint8_t log2_slots = table[8], log2_slot_bytes = table[9] - log2_slots;
         if (log2_slot_bytes != 2) return; /* small enough for the cache */
@@ -49,6 +54,21 @@ cdef extern from "Python.h":
             }
             count = colliding;
         }
+    #endif
+    }
+
+    /* The key at a fraction of the way through a dict's entries, borrowed; NULL for a hole. */
+    static PyObject *entry_key(PyObject *dict, double fraction) {
+    #if KNOWS_DICT_LAYOUT
+        const uint8_t *table = (const uint8_t *)((PyDictObject *)dict)->ma_keys;
+        const Py_ssize_t used = *(const Py_ssize_t *)(table + 24);
+        const int has_hashes = !table[10];
+        if (((PyDictObject *)dict)->ma_values || !used || !(0 <= fraction && fraction < 1))
+            return NULL;
+        PyObject *const *entries = (void *)(table + 32 + ((size_t)1 << table[9]));
+        return entries[(Py_ssize_t)(fraction * used) * (2 + has_hashes) + has_hashes];
+    #else
+        return NULL;
     #endif
     }
 
@@ -95,8 +115,21 @@ cdef extern from "Python.h":
     enum: BATCH_KEYS
     void prefetch "prefetch_line"(const void*)
     void prefetch_probes(object dictionary, const Py_hash_t* hashes, size_t count, bint objects)
+    enum: knows_dict_layout "KNOWS_DICT_LAYOUT"
+    PyObject* entry_key(object dictionary, double fraction)
     void expect_growth(bint on)
     void PyObject_GC_UnTrack(void*)
+
+
+KNOWS_DICT_LAYOUT = bool(knows_dict_layout)
+
+
+def key_at(entries, double fraction):
+    """The key of the entry at `fraction` of a dict's positions, or None if that one is deleted."""
+    if not isinstance(entries, dict):
+        raise TypeError("expected a dict")
+    cdef PyObject* key = entry_key(entries, fraction)
+    return None if key == NULL else <object>key
 
 
 cdef inline object untracked(object container):

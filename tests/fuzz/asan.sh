@@ -34,5 +34,5 @@ import sys, replnode.native._loops as loops
 sys.exit(0 if loops.__file__.startswith(sys.argv[1]) else f"not the copy: {loops.__file__}")
 ' "$copy"
 LD_PRELOAD=$runtime "$python" -m pytest -q --capture=sys --timeout=0 -p no:cacheprovider \
-    tests/fuzz tests/rdb/test_round_trip.py tests/rdb/test_damage.py tests/server/test_rounds.py \
+    tests/resp/test_numbers.py tests/fuzz tests/rdb/test_round_trip.py tests/rdb/test_damage.py tests/server/test_rounds.py \
     tests/server/test_protocol.py::test_a_long_pipeline_on_a_large_keyspace "$@"

@@ -8,7 +8,15 @@ import pytest
 from replnode.native import loops
 from replnode.resp import requests
 from replnode.resp.encoder import encode_command, encode_reply_in_python
-from replnode.resp.replies import NULL_ARRAY, CommandError, Pairs, SetReply, Verbatim
+from replnode.resp.replies import (
+    NULL_ARRAY,
+    CommandError,
+    MapPairs,
+    Pairs,
+    Push,
+    SetReply,
+    Verbatim,
+)
 from replnode.resp.requests import ProtocolError, RequestParser
 
 ROUNDS = 2000 * int(os.environ.get("FUZZ_SCALE", "1"))
@@ -55,16 +63,23 @@ def test_every_splitter_agrees_with_the_careful_parser(monkeypatch):
             assert outcome([data[:cut], data[cut:]]) == expected, data
 
 
+AGGREGATES = [
+    *(list, list, tuple, SetReply, Push),
+    *(lambda items, kind=kind: kind(enumerate(items)) for kind in (dict, Pairs, MapPairs)),
+]
+
+
 def random_reply(rng, depth=0):
     simple = [
         *(rng.randbytes(rng.randint(0, 120)), "OK", "QUEUED", None, True, rng.random(), NULL_ARRAY),
+        *(rng.uniform(-1, 1) * 10.0 ** rng.randint(-30, 30), 0.0, float("-inf"), bytearray(b"a")),
         *(rng.randint(-(2**63), 2**63) >> rng.randint(0, 63), -(2**63), 2**64),
         *(CommandError("ERR a\r\nb"), Verbatim(b"text"), {b"k": 1}, Pairs([(b"m", 1.5)])),
     ]
     if depth > 10 or rng.random() < 0.6:
         return rng.choice(simple)
     items = [random_reply(rng, depth + 1) for _ in range(rng.randint(0, 3))]
-    return rng.choice([list, list, tuple, SetReply])(items)
+    return rng.choice(AGGREGATES)(items)
 
 
 @pytest.mark.skipif(not loops, reason="the compiled loops are not in use")
