@@ -131,7 +131,7 @@ class Found(NamedTuple):
 
 def search(places: SortedSet, centre: Point, shape: Shape) -> Iterator[Found]:
     for low, high in _score_ranges(centre, shape):
-        for score, member in places.order.irange((low,), (high,)):
+        for score, member in places.between(low, high):
             point = decode(score)
             distance = shape.distance_inside_m(centre, point)
             if distance is not None:

@@ -77,7 +77,7 @@ def scan(entries: dict[K, Any], cursor: int, count: int) -> tuple[int, list[K]]:
     if not cursor and len(entries) <= count:
         return 0, list(entries)
     if not cursor:
-        _trim(entries)  # deleting what a scan returns leaves its holes at the top
+        trim(entries)  # deleting what a scan returns leaves its holes at the top
     probe = _Probe(entries)
     limit = _position_limit(entries)
     end = probe.end_below(min(cursor, limit) or limit)
@@ -131,7 +131,7 @@ def _draw(entries: dict[K, Any], probe: _Probe, rng: Random) -> K:
         # Time lost in holes buys a proportionate chance of closing them, which amortises it.
         if found is None:
             if rng.random() < _TRIM_CHANCE:
-                _trim(entries)
+                trim(entries)
         elif rng.random() * len(entries) * _SKIPS_PER_MOVE < found - position - _SKIPS_PER_MOVE:
             _compact(entries)
 
@@ -152,7 +152,7 @@ def _compact(entries: dict[Any, Any]) -> None:
     entries.update(packed)
 
 
-def _trim(entries: dict[Any, Any]) -> None:
+def trim(entries: dict[Any, Any]) -> None:
     """Drop the holes after the last entry, which `popitem` does as it looks for that entry."""
     key, value = entries.popitem()
     entries[key] = value

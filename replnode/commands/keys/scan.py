@@ -98,7 +98,7 @@ def scan_collection(
         cursor, names = positions.scan(members(value), cursor, options.count)
     # Applications rely on a small collection coming back whole, and in its own order.
     elif isinstance(value, SortedSet):
-        cursor, names = 0, [member for _, member in value.order]
+        cursor, names = 0, [member for _, member in value]
     else:
         cursor, names = 0, set_order(value, session.config) if kind is Set else list(value)
     names = options.matching(names)

@@ -136,7 +136,7 @@ def _in_own_order(value: deque[bytes] | SortedSet, window: slice, descending: bo
     step = -1 if descending else 1
     ranks = range(len(value))[::step][window]
     if isinstance(value, SortedSet):
-        return [member for _, member in value.at(ranks)]
+        return value.at(ranks)[0]
     ascending = ranks[::step]
     return items_between(value, ascending[0], ascending[-1] + 1)[::step] if ranks else []
 

@@ -96,7 +96,7 @@ class _Operation:
         return result
 
     def reply(self, scores: Scores) -> Reply:
-        return members_reply(sorted(zip(scores.values(), scores, strict=True)), self.with_scores)
+        return members_reply(SortedSet(scores).at(range(len(scores))), self.with_scores)
 
     def _smallest_first(self) -> list[_Source]:
         # Sums of doubles depend on their order, and this one is Redis's.

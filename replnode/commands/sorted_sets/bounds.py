@@ -45,8 +45,8 @@ def by_name(low_text: bytes, high_text: bytes) -> Selection:
     low, high = _Cut.parse(low_text, after=b"("), _Cut.parse(high_text, after=b"[")
 
     def select(members: SortedSet, descending: bool) -> range:
-        if len(members) <= _LONGEST_WALK and members.order[0][0] != members.order[-1][0]:
-            return _walk([member for _, member in members.order], low, high, descending)
+        if len(members) <= _LONGEST_WALK and _has_mixed_scores(members):
+            return _walk([member for _, member in members], low, high, descending)
         return _directed(range(low.rank(members), high.rank(members)), descending)
 
     return select
@@ -72,11 +72,13 @@ class _Cut(NamedTuple):
     def rank(self, members: SortedSet) -> int:
         if self.name is None:
             return len(members)
-        order = members.order
-        if order[0][0] != order[-1][0]:
-            return bisect.bisect_left(order, self.name, key=itemgetter(1))
-        rank: int = order.bisect_left((order[0][0], self.name))
-        return rank
+        if _has_mixed_scores(members):
+            return bisect.bisect_left(members, self.name, key=itemgetter(1))
+        return members.rank(members[0][0], self.name)
+
+
+def _has_mixed_scores(members: SortedSet) -> bool:
+    return members.score_blocks[0][0] != members.score_blocks[-1][-1]
 
 
 def _walk(names: list[bytes], low: _Cut, high: _Cut, descending: bool) -> range:

@@ -1,7 +1,7 @@
 """Sorted sets: adding, removing and looking up single members."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from replnode.commands import sampling
 from replnode.commands.common import store_result
@@ -13,7 +13,7 @@ from replnode.resp.numbers import format_float
 from replnode.resp.replies import NULL_ARRAY, CommandError, Pairs, Reply
 from replnode.resp.requests import Args
 from replnode.store import positions
-from replnode.store.sorted_set import Scored, SortedSet
+from replnode.store.sorted_set import Scored, SortedSet, Stretch
 
 _ADD_OPTIONS = frozenset({b"nx", b"xx", b"gt", b"lt", b"ch", b"incr"})
 _NO_OPTIONS: frozenset[bytes] = frozenset()
@@ -97,7 +97,7 @@ def zrandmember(session: Session, args: Args) -> Reply:
     if members is None:
         return []
     if count >= len(members):
-        return members_reply(reversed(members.order), with_scores)
+        return members_reply(members.at(range(len(members))[::-1]), with_scores)
     picked = sampling.pick(members.scores, rng, count)
     return Pairs((member, members.scores[member]) for member in picked) if with_scores else picked
 
@@ -127,10 +127,9 @@ def read_scores(session: Session, name: bytes) -> dict[bytes, float]:
     return {} if members is None else members.scores
 
 
-def members_reply(pairs: Iterable[Scored], with_scores: bool) -> Reply:
-    if with_scores:
-        return Pairs([(member, score) for score, member in pairs])
-    return [member for _, member in pairs]
+def members_reply(stretch: Stretch, with_scores: bool) -> Reply:
+    members, scores = stretch
+    return Pairs(zip(members, scores)) if with_scores else members  # noqa: B905 (a keyword is slow)
 
 
 def report_removal(session: Session, name: bytes, event: str, count: int) -> int:
@@ -204,7 +203,7 @@ def _rank(session: Session, args: Args, descending: bool) -> Reply:
     members = session.db.read(args[1], SortedSet)
     if members is None or (score := members.scores.get(args[2])) is None:
         return NULL_ARRAY if with_score else None
-    rank = members.order.bisect_left((score, args[2]))
+    rank = members.rank(score, args[2])
     if descending:
         rank = len(members) - 1 - rank
     return [rank, score] if with_score else rank

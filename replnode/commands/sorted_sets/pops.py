@@ -1,13 +1,13 @@
 """Sorted sets: taking members from either end. Every form replicates as ZPOPMIN or ZPOPMAX."""
 
 from replnode.commands.common import parse_multi_pop
-from replnode.commands.sorted_sets.members import members_reply, report_removal
+from replnode.commands.sorted_sets.members import report_removal
 from replnode.engine.arguments import SYNTAX_ERROR, non_negative, timeout_from_seconds
 from replnode.engine.session import Block, Session
 from replnode.engine.table import command, counted_keys, key, key_range
-from replnode.resp.replies import NULL_ARRAY, CommandError, Reply
+from replnode.resp.replies import NULL_ARRAY, CommandError, Pairs, Reply
 from replnode.resp.requests import Args
-from replnode.store.sorted_set import Scored, SortedSet
+from replnode.store.sorted_set import SortedSet
 
 _EVENTS = {b"min": "zpopmin", b"max": "zpopmax"}
 _EFFECTS = {b"min": b"ZPOPMIN", b"max": b"ZPOPMAX"}
@@ -52,12 +52,12 @@ def bzmpop(session: Session, args: Args) -> Reply:
     return _pop_from_first(session, names, end, count) or _wait(session, names, timeout_ms)
 
 
-def _pop(session: Session, name: bytes, end: bytes, count: int) -> list[Scored]:
+def _pop(session: Session, name: bytes, end: bytes, count: int) -> list[tuple[bytes, float]]:
     members = session.db.find(name, SortedSet)
     if members is None:
         return []
     ranks = range(len(members))[:: 1 if end == b"min" else -1]
-    taken = members.pop(ranks[:count])
+    taken = list(zip(*members.pop(ranks[:count]), strict=True))
     report_removal(session, name, _EVENTS[end], len(taken))
     return taken
 
@@ -66,8 +66,8 @@ def _pop_from_key(session: Session, args: Args, end: bytes) -> Reply:
     if len(args) > 3:
         raise CommandError(SYNTAX_ERROR)
     if len(args) == 3:
-        return members_reply(_pop(session, args[1], end, non_negative(args[2])), with_scores=True)
-    return [part for pair in _pop(session, args[1], end, 1) for part in reversed(pair)]
+        return Pairs(_pop(session, args[1], end, non_negative(args[2])))
+    return [part for pair in _pop(session, args[1], end, 1) for part in pair]
 
 
 def _pop_one_or_wait(session: Session, args: Args, end: bytes) -> Reply:
@@ -75,7 +75,7 @@ def _pop_one_or_wait(session: Session, args: Args, end: bytes) -> Reply:
     for name in args[1:-1]:
         if taken := _pop(session, name, end, 1):
             session.replicate(_EFFECTS[end], name)
-            return [name, *reversed(taken[0])]
+            return [name, *taken[0]]
     return _wait(session, args[1:-1], timeout_ms)
 
 
@@ -83,7 +83,7 @@ def _pop_from_first(session: Session, names: Args, end: bytes, count: int) -> Re
     for name in names:
         if taken := _pop(session, name, end, count):
             session.replicate(_EFFECTS[end], name, b"%d" % len(taken))
-            return [name, [(member, score) for score, member in taken]]
+            return [name, taken]
     return None
 
 

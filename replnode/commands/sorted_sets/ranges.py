@@ -9,7 +9,7 @@ from replnode.engine.session import Session
 from replnode.engine.table import command, key
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
-from replnode.store.sorted_set import Scored, SortedSet
+from replnode.store.sorted_set import SortedSet, Stretch
 
 _BY: dict[bytes, Parser] = {b"byscore": by_score, b"bylex": by_name}
 
@@ -41,13 +41,13 @@ class _Query:
                 raise CommandError(SYNTAX_ERROR)
             at += 1
 
-    def run(self, session: Session, words: Args, storing: bool = False) -> list[Scored]:
+    def run(self, session: Session, words: Args, storing: bool = False) -> Stretch:
         """`words` are the key, two bounds and the options."""
         self.read_options(words[3:], storing)
         select = self._selection(words[1], words[2])
         members = session.db.read(words[0], SortedSet)
         if members is None or self.offset < 0:
-            return []
+            return [], []
         ranks = select(members, bool(self.descending))[self.offset :]
         return members.at(ranks if self.count < 0 else ranks[: self.count])
 
@@ -116,8 +116,8 @@ def zrevrangebylex(session: Session, args: Args) -> Reply:
 @command("zrangestore", -5, "write denyoom", acl="sortedset", keys=[key(1), key(2, "r")])
 def zrangestore(session: Session, args: Args) -> Reply:
     """Copy a range of a sorted set to another key."""
-    pairs = _Query().run(session, args[2:], storing=True)
-    return store_scores(session, args[1], {member: score for score, member in pairs}, "zrangestore")
+    members, scores = _Query().run(session, args[2:], storing=True)
+    return store_scores(session, args[1], dict(zip(members, scores, strict=True)), "zrangestore")
 
 
 @command("zcount", 4, "readonly fast", acl="sortedset", keys=key(1))
@@ -157,5 +157,5 @@ def _count(session: Session, name: bytes, select: Selection) -> int:
 
 def _remove(session: Session, name: bytes, select: Selection, event: str) -> int:
     members = session.db.find(name, SortedSet)
-    removed = 0 if members is None else len(members.pop(select(members, False)))
+    removed = 0 if members is None else len(members.pop(select(members, False))[0])
     return report_removal(session, name, event, removed)

@@ -50,4 +50,13 @@ class Data:
         100, "Most entries in a stream node, the unit of `~` trimming."
     )
     stream_node_max_bytes: int = size("4096", "Most bytes in a stream node.")
+    stream_idmp_duration: int = integer(
+        100,
+        "Seconds for which a new stream remembers the names that producers give their entries.",
+        1,
+        86400,
+    )
+    stream_idmp_maxsize: int = integer(
+        100, "Most such names that a new stream remembers for each producer.", 1, 10000
+    )
     hll_sparse_max_bytes: int = size("3000", "Size at which a HyperLogLog turns dense.")
