@@ -12,10 +12,10 @@ from replnode.replication.commands import RoleCommands
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.info import Fields
+from replnode.replication.link_faults import LinkFaults, SyncStop
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.commands import MasterCommands
 from replnode.replication.master.full_sync import FullSyncs
-from replnode.replication.master.link_faults import LinkFaults, SyncStop
 from replnode.replication.master.wait import Waiting
 from replnode.replication.replica.acks import Acks
 from replnode.replication.replica.applier import Applier

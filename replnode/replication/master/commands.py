@@ -10,10 +10,10 @@ from replnode.engine.arguments import SYNTAX_ERROR, integer, integer_between
 from replnode.engine.session import Kind, Session
 from replnode.engine.table import command
 from replnode.replication.history.history import History
+from replnode.replication.link_faults import LinkFaults
 from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.full_sync import FullSyncs
-from replnode.replication.master.link_faults import LinkFaults
 from replnode.replication.roles import HOST_PATTERN, Roles
 from replnode.replication.wire.handshake import OWN_CAPABILITY
 from replnode.resp.numbers import parse_int

@@ -24,8 +24,8 @@ from replnode.persistence.service import Persistence
 from replnode.rdb.format import HEADER_BYTES, RdbError, parse_header
 from replnode.rdb.loader import Loader
 from replnode.replication.history.history import History, random_id
+from replnode.replication.link_faults import SyncStop
 from replnode.replication.master.attached_replicas import AttachedReplicas
-from replnode.replication.master.link_faults import SyncStop
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.guard import EmptyMasterGuard
 from replnode.replication.wire.errors import LinkError
