@@ -1,21 +1,23 @@
-"""DEBUG FAULT LINK and DEBUG FAULT SYNC. A link with no fault has no shaper, and pays nothing."""
+"""`DEBUG FAULT LINK`: which fault is on which link, whether to a replica or to our own master.
+
+What a fault does to the bytes is decided in `faults.link`. A replica whose link has no fault has no
+shaper, and pays nothing.
+"""
 
 import math
 import re
 import time
-from collections.abc import Callable
 
 from replnode.engine.arguments import integer_between
-from replnode.engine.session import Kind, Session
+from replnode.engine.session import Kind, Session, Sessions
 from replnode.engine.table import debug_subcommand
 from replnode.faults.link import LinkFault, Shaper
 from replnode.replication.master.attached_replica import Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.replica.master_link import MasterLink
 from replnode.replication.wakeup import Wakeup
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
-
-PHASES = ("window", "forked", "transfer", "load")
 
 _MASTER = "master"
 _TARGET = re.compile(r"\*|master|([\x21-\x7e]{1,255}:)?(0|[1-9]\d{0,4})")
@@ -32,49 +34,16 @@ _LINK_USAGE = (
 )
 
 
-class SyncStop:
-    """Makes full syncs wait at one phase."""
-
-    def __init__(self) -> None:
-        self.phase: str | None = None
-        self._released = Wakeup()
-
-    @debug_subcommand("fault sync", -4)
-    def fault_sync(self, session: Session, args: Args) -> Reply:
-        """STOP window|forked|transfer|load makes a full sync wait there, until RELEASE."""
-        match [text(word).lower() for word in args[3:]]:
-            case ["stop", phase] if phase in PHASES:
-                self.phase = phase
-                self._released.ring()
-            case ["release"]:
-                self.release()
-            case _:
-                raise CommandError(f"ERR usage: DEBUG FAULT SYNC STOP {'|'.join(PHASES)} | RELEASE")
-        return OK
-
-    def release(self) -> None:
-        self.phase = None
-        self._released.ring()
-
-    def status(self) -> dict[str, str]:
-        reached = self._released.waiting and self.phase
-        return {"sync_stop": self.phase or "", "sync_stopped_at": reached or ""}
-
-    async def reach(self, phase: str) -> None:
-        while self.phase == phase:
-            await self._released.wait()
-
-
 class LinkFaults:
     """Faults by target. A replica's link has those of the narrowest target that names it."""
 
-    def __init__(self, attached: AttachedReplicas) -> None:
-        self._attached = attached
+    def __init__(
+        self, sessions: Sessions, attached: AttachedReplicas, master_link: MasterLink
+    ) -> None:
+        self._sessions, self._attached, self._master_link = sessions, attached, master_link
         self._faults: dict[str, LinkFault] = {}
         self._swallowed: list[Replica] = []  # they asked to sync through a black hole
         self.wakeup = Wakeup()  # rings when a shaper may have something to send
-        self.on_master_fault: Callable[[LinkFault], None] = lambda fault: None
-        self.drop_master: Callable[[str], None] = lambda reason: None
 
     @debug_subcommand("fault link", -5)
     def fault_link(self, session: Session, args: Args) -> Reply:
@@ -82,6 +51,7 @@ class LinkFaults:
         target, action = text(args[3]).lower(), text(args[4]).lower()
         if not _TARGET.fullmatch(target) or len(args) != 5 + (action in _AMOUNTS):
             raise CommandError(_LINK_USAGE)
+        reply = OK if action == "heal" else self._judge_target(target, action)
         if action in _AMOUNTS:
             amount = integer_between(args[5], 0, 2**48)
             setattr(self._faults.setdefault(target, LinkFault()), _AMOUNTS[action], amount)
@@ -94,7 +64,7 @@ class LinkFaults:
         else:
             raise CommandError(_LINK_USAGE)
         self._apply()
-        return OK
+        return reply
 
     def heal(self) -> None:
         self._faults.clear()
@@ -119,6 +89,27 @@ class LinkFaults:
             due_s = min(map(self._pump, self._attached), default=math.inf)
             await self.wakeup.wait(due_s - time.monotonic())
 
+    def _judge_target(self, target: str, action: str) -> Reply:
+        """The reply to give. A port that no replica has announced may be that of one to come."""
+        if target == _MASTER:
+            is_master = self._master_link.address is None
+            return "matched nothing: this node follows no master at present" if is_master else OK
+        if any(target in _names(replica) for replica in self._attached):
+            return OK
+        for session in self._sessions:
+            address = session.link.address
+            is_peer = session.kind is not Kind.MASTER and not session.link.is_unix_socket
+            if is_peer and target in (address, address.rpartition(":")[2]):
+                raise CommandError(
+                    f"ERR {target} is where connection id={session.id} comes from, and no replica "
+                    "announces it. LINK takes a replica's listening port; for an application's "
+                    "connections, see DEBUG FAULT CLIENT"
+                )
+        master = self._master_link.address
+        if master and target == "{}:{}".format(*master).lower():
+            return "matched nothing: that is this node's master, whose link is named MASTER"
+        return "matched nothing: no such replica is connected" if action == "drop" else OK
+
     def _fault_of(self, replica: Replica) -> LinkFault | None:
         return next((self._faults[name] for name in _names(replica) if name in self._faults), None)
 
@@ -129,7 +120,7 @@ class LinkFaults:
 
     def _drop(self, target: str) -> None:
         if target == _MASTER:
-            self.drop_master("DEBUG FAULT LINK DROP")
+            self._master_link.disconnect("DEBUG FAULT LINK DROP")
         for replica in self._attached:
             if target in _names(replica):
                 replica.disconnect("DEBUG FAULT LINK DROP")
@@ -141,7 +132,7 @@ class LinkFaults:
             fault = self._fault_of(replica)
             if fault is None or fault.cut or not fault.blackhole:
                 replica.disconnect("its request to sync was lost in DEBUG FAULT LINK BLACKHOLE")
-        self.on_master_fault(self._faults.get(_MASTER, LinkFault()))
+        self._master_link.set_fault(self._faults.get(_MASTER, LinkFault()))
         self.wakeup.ring()
 
     def _shape(self, replica: Replica) -> None:

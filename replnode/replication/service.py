@@ -12,7 +12,7 @@ from replnode.replication.commands import RoleCommands
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.info import Fields
-from replnode.replication.link_faults import LinkFaults, SyncStop
+from replnode.replication.link_faults import LinkFaults
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.commands import MasterCommands
 from replnode.replication.master.full_sync import FullSyncs
@@ -23,6 +23,7 @@ from replnode.replication.replica.guard import EmptyMasterGuard
 from replnode.replication.replica.master_link import Endpoint, MasterLink
 from replnode.replication.replica.receiver import Receiver
 from replnode.replication.roles import Roles
+from replnode.replication.sync_stop import SyncStop
 
 _COUNTS = (
     *("sync_full", "sync_partial_ok", "sync_partial_err"),
@@ -39,13 +40,14 @@ class Replication:
         self._events, self._gate, keyspace = engine.events, engine.gate, engine.keyspace
         self._history = history = History(engine.journal, config)
         self._attached = attached = AttachedReplicas(config, history)
-        self._stop, self._faults = stop, faults = SyncStop(), LinkFaults(attached)
+        self._stop = stop = SyncStop()
         self._guard = guard = EmptyMasterGuard(config, keyspace, history)
         self._applier = applier = Applier(engine, history)
         self._receiver = Receiver(config, keyspace, persistence, history, attached, guard, stop)
         self._master_link = master_link = MasterLink(
             config, endpoint, history, self._receiver, applier, guard, counts
         )
+        self._faults = faults = LinkFaults(engine.sessions, attached, master_link)
         self._acks = Acks(master_link, applier, history, persistence)
         self._roles = roles = Roles(engine, persistence, history, attached, master_link, applier)
         self._full_syncs = FullSyncs(config, keyspace, persistence, history, attached, stop)
@@ -58,7 +60,6 @@ class Replication:
         commands = RoleCommands(engine.journal, history, attached, master_link, roles, failover)
         for owner in (master, commands, failover, self._waiting, faults, stop):
             engine.table.register(owner)
-        faults.on_master_fault, faults.drop_master = master_link.set_fault, master_link.disconnect
         master_link.on_state = self._on_link_state
         master_link.on_new_id = lambda: attached.disconnect_all("it must learn the master's new id")
         attached.on_change.append(engine.events.round_needed.emit)

@@ -16,7 +16,7 @@ def replace(owner, name, method):
 
 def hasty_failover():
     """FAILOVER hands over without waiting for its target to catch up."""
-    replace(Failover, "_caught_up", lambda self, request: self._roster.find(*request.target))
+    replace(Failover, "_caught_up", lambda self, request: self._attached.find(*request.target))
 
 
 def lying_wait():

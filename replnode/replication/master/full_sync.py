@@ -11,10 +11,10 @@ from replnode.persistence.service import Persistence
 from replnode.rdb.format import RdbError
 from replnode.rdb.versions import choose_version
 from replnode.replication.history.history import History
-from replnode.replication.link_faults import SyncStop
 from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.transfer import DisklessTransfer, DiskTransfer, Transfer
+from replnode.replication.sync_stop import SyncStop
 from replnode.replication.wakeup import Wakeup
 from replnode.store.keyspace import Keyspace
 

@@ -13,9 +13,9 @@ from replnode.persistence.child.slot import Outcome
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import random_id
-from replnode.replication.link_faults import SyncStop
 from replnode.replication.master.attached_replica import WINDOW_BYTES, Content, Phase, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.sync_stop import SyncStop
 from replnode.replication.wire.snapshot_framing import marked_header, sized_header
 
 _PIPE_BYTES = 1024 * 1024

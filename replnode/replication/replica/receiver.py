@@ -24,10 +24,10 @@ from replnode.persistence.service import Persistence
 from replnode.rdb.format import HEADER_BYTES, RdbError, parse_header
 from replnode.rdb.loader import Loader
 from replnode.replication.history.history import History, random_id
-from replnode.replication.link_faults import SyncStop
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.sync_stop import SyncStop
 from replnode.replication.wire.errors import LinkError
 from replnode.replication.wire.handshake import FullResync
 from replnode.replication.wire.snapshot_framing import PayloadReader
@@ -164,8 +164,9 @@ class Receiver:
         log.notice(f"{_PREFIX} Loading DB in memory")
         # The old data may be served meanwhile only if it is an earlier state of the new.
         swapping = self._config.repl_diskless_load == "swapdb"
-        serve = swapping and offer.replid == self._history.replid
+        serve = swapping and offer.replid == self._history.replid and self._stop.phase != "loading"
         with self._persistence.loading.track(download.payload.size or 0, serve) as progress:
+            await self._stop.reach("loading")
             try:
                 while piece := await download.read():
                     await staging.feed(piece, progress)
@@ -193,6 +194,8 @@ class Receiver:
             await self._stop.reach("load")
             if early:
                 log.notice(f"{_PREFIX} Loading DB in memory")
+                with self._persistence.loading.track(progress.loaded_bytes):
+                    await self._stop.reach("loading")
                 staging.loader.finish()
                 with self._replacing(offer, staging):
                     snapshots.install(file)
@@ -213,6 +216,7 @@ class Receiver:
             ):
                 self._flush()
                 log.notice(f"{_PREFIX} Loading DB in memory")
+                await self._stop.reach("loading")
                 while piece := source.read(_PIECE_BYTES):
                     await staging.feed(piece, progress)
                     await trio.lowlevel.checkpoint()
