@@ -17,7 +17,7 @@ from replnode.rdb.format import (
     is_snapshot,
     parse_header,
 )
-from replnode.rdb.loader import Loader, Survey
+from replnode.rdb.loader import Loader
 from replnode.rdb.parser import Entry, OpaqueKey, Parser
 from replnode.rdb.payload import (
     BadFooter,
@@ -26,7 +26,7 @@ from replnode.rdb.payload import (
     restore_libraries,
     restore_value,
 )
-from replnode.rdb.versions import choose_version
+from replnode.rdb.versions import choose_version, version_for_replica
 from replnode.rdb.writer import write_snapshot
 
 __all__ = [
@@ -39,7 +39,6 @@ __all__ = [
     "OpaqueKey",
     "Parser",
     "RdbError",
-    "Survey",
     "Unsupported",
     "choose_version",
     "dump_libraries",
@@ -48,5 +47,6 @@ __all__ = [
     "parse_header",
     "restore_libraries",
     "restore_value",
+    "version_for_replica",
     "write_snapshot",
 ]

@@ -1,6 +1,4 @@
-"""The two parsers that a node runs: `Loader` fills a keyspace from a snapshot, and `Survey` finds
-out beforehand whether it could.
-"""
+"""The loader is the parser that a node runs: it puts each key of a snapshot into a keyspace."""
 
 from collections.abc import Callable
 
@@ -77,7 +75,13 @@ class Loader(Parser):
             self._drop(key)
 
     def _select(self, db: int) -> None:
-        super()._select(_existing(db, len(self._keyspace.databases)))
+        count = len(self._keyspace.databases)
+        if db >= count:
+            raise Unsupported(
+                "Data file was created with a server configured to handle more than "
+                f"{count} databases (it selects DB {db})"
+            )
+        super()._select(db)
 
     def _skipped(self, module: str) -> None:
         if module not in self.skipped_modules:
@@ -90,26 +94,3 @@ class Loader(Parser):
             raise RdbError(f"Library {min(names).decode()} already exists")
         existing.update(self.libraries)
         super()._complete()
-
-
-class Survey(Parser):
-    """Raises `Unsupported` where a `Loader` would, and keeps nothing.
-
-    It skims, so it may pass damage that a `Loader` would find.
-    """
-
-    def __init__(self, databases: int) -> None:
-        super().__init__(lambda entry: None, verify_checksum=False)
-        self._databases = databases
-
-    def _select(self, db: int) -> None:
-        super()._select(_existing(db, self._databases))
-
-
-def _existing(db: int, databases: int) -> int:
-    if db >= databases:
-        raise Unsupported(
-            "Data file was created with a server configured to handle more than "
-            f"{databases} databases (it selects DB {db})"
-        )
-    return db

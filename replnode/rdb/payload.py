@@ -1,4 +1,7 @@
-"""The payloads of DUMP and FUNCTION DUMP: a body, then a version and a checksum."""
+"""Makes and reads the payloads of DUMP and FUNCTION DUMP.
+
+A payload is a value or some libraries as an RDB has them, then the RDB version and a checksum.
+"""
 
 import io
 from collections.abc import Callable
@@ -7,9 +10,7 @@ from typing import TypeVar
 from replnode.rdb import opaque
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import (
-    FIRST_WITH_FIELD_DEADLINES,
     FIRST_WITH_LISTPACKS,
-    FIRST_WITH_SET_LISTPACKS,
     Opcode,
     RdbError,
     is_readable,
@@ -18,10 +19,10 @@ from replnode.rdb.output import Output
 from replnode.rdb.parser import add_library
 from replnode.rdb.read_values import is_empty, read_value
 from replnode.rdb.source import Reading, Source
+from replnode.rdb.versions import exact_version
 from replnode.rdb.write_values import write_value
 from replnode.rdb.writer import write_libraries
-from replnode.store.stream import Stream
-from replnode.store.values import Hash, Value
+from replnode.store.values import Value
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ class BadFooter(RdbError):
 
 def dump_value(value: Value, configured: int | None = None, compression: bool = True) -> bytes:
     """`configured` is the `rdb-version` directive. Raises if that is too old for the value."""
-    version = configured or _most_portable_version(value)
+    version = configured or max(exact_version(value), FIRST_WITH_LISTPACKS)
     return _seal(lambda out: write_value(out, value), version, compression)
 
 
@@ -50,6 +51,10 @@ def restore_value(payload: bytes) -> Value:
     if is_empty(value):
         raise RdbError("Empty collection")
     return value
+
+
+def payload_version(payload: bytes) -> int:
+    return int.from_bytes(payload[-FOOTER_BYTES:-CHECKSUM_BYTES], "little")
 
 
 def dump_libraries(
@@ -73,15 +78,6 @@ def restore_libraries(payload: bytes) -> dict[bytes, bytes]:
     return libraries
 
 
-def _most_portable_version(value: Value) -> int:
-    """A payload travels on to replicas inside RESTORE, and Redis 7.0 refuses version 11."""
-    if type(value) is Hash and value.deadlines:
-        return FIRST_WITH_FIELD_DEADLINES
-    if type(value) is Stream and any(group.consumers for group in value.groups.values()):
-        return FIRST_WITH_SET_LISTPACKS
-    return FIRST_WITH_LISTPACKS
-
-
 def _seal(write_body: Callable[[Output], None], version: int, compression: bool) -> bytes:
     payload = io.BytesIO()
     out = Output(payload.write, version, compression)
@@ -93,7 +89,7 @@ def _seal(write_body: Callable[[Output], None], version: int, compression: bool)
 
 
 def _unseal(payload: bytes) -> tuple[Source, int]:
-    version = int.from_bytes(payload[-FOOTER_BYTES:-CHECKSUM_BYTES], "little")
+    version = payload_version(payload)
     checksum = int.from_bytes(payload[-CHECKSUM_BYTES:], "little")
     if (
         len(payload) < FOOTER_BYTES

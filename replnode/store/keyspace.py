@@ -9,17 +9,22 @@
 import enum
 import random
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, overload
+from typing import Any, Literal, Protocol, TypeVar, overload
 
 from replnode.events import Event
 from replnode.resp.replies import CommandError
 from replnode.store.clock import Clock
+from replnode.store.memory.usage import Usage
+from replnode.store.reclaim import Reclaimer
+from replnode.store.scans import Scans
 from replnode.store.stream import Stream
-from replnode.store.values import Hash, String, Value
+from replnode.store.values import Stored, String, Value, has_field_deadlines
 
 V = TypeVar("V", bound=Value)
 
 WRONG_TYPE = "WRONGTYPE Operation against a key holding the wrong kind of value"
+
+_CONTENTS = ("values", "deadlines", "expiring_hashes", "streams", "average_ttl_ms", "usage")
 
 
 class Expiry(enum.Enum):
@@ -47,13 +52,14 @@ class Database:
         "keyspace",
         "observed",
         "streams",
+        "usage",
         "values",
     )
 
     def __init__(self, keyspace: "Keyspace", index: int) -> None:
         self.keyspace = keyspace
         self.index = index
-        self.values: dict[bytes, Value] = {}
+        self.values: dict[bytes, Stored] = {}
         self.deadlines: dict[bytes, int] = {}  # Unix milliseconds
         # Keys of hashes that have field deadlines. It may hold stale keys, but lacks none.
         self.expiring_hashes: dict[bytes, None] = {}
@@ -61,6 +67,7 @@ class Database:
         self.streams: dict[bytes, None] = {}
         self.observed: dict[bytes, int] = {}  # how many watchers and waiters each key has
         self.average_ttl_ms = 0
+        self.usage = Usage()
 
     @overload
     def read(self, key: bytes) -> Value | None: ...
@@ -101,12 +108,31 @@ class Database:
         return value
 
     def find_string(self, key: bytes) -> String | None:
-        value = self.find(key)
+        value = self.find_stored(key)
         if value is None or type(value) is bytes or type(value) is bytearray:
             return value
         raise CommandError(WRONG_TYPE)
 
-    def put(self, key: bytes, value: Value, keep_deadline: bool = False) -> None:
+    def read_stored(self, key: bytes) -> Stored | None:
+        """`read`, for a command that does not look into the value, which may be `Packed`."""
+        value = self.values.get(key)
+        if value is None or (key in self.deadlines and self.expire_if_due(key)):
+            self._missed(key)
+            return None
+        self.keyspace.hits += 1
+        return value
+
+    def find_stored(self, key: bytes) -> Stored | None:
+        """`find`, for a command that does not look into the value, which may be `Packed`."""
+        if key in self.deadlines and self.expire_if_due(key, writing=True):
+            return None
+        return self.values.get(key)
+
+    def peek(self, key: bytes) -> Value | None:
+        """The value, even if it has lapsed, and with nothing counted. It must not be changed."""
+        return self.values.get(key)
+
+    def put(self, key: bytes, value: Stored, keep_deadline: bool = False) -> None:
         """Create or overwrite a key. The caller then reports it with `changed`."""
         if key in self.deadlines:
             self.expire_if_due(key, writing=True)
@@ -115,17 +141,18 @@ class Database:
         if self.keyspace.notify is not None and key not in self.values:
             self.keyspace.notify(self, "n", "new", key)
         self.values[key] = value
-        if type(value) is Hash and value.deadlines:
+        if type(value) is not bytes and has_field_deadlines(value):
             self.expiring_hashes[key] = None
         elif type(value) is Stream:
             self.streams[key] = None
 
-    def remove(self, key: bytes) -> None:
-        """Drop a key that exists. The caller then reports it with `changed`."""
-        del self.values[key]
+    def remove(self, key: bytes) -> Stored:
+        """Drop a key that exists, and return its value. The caller then calls `changed`."""
+        value = self.values.pop(key)
         self.deadlines.pop(key, None)
         if key in self.streams:
             del self.streams[key]
+        return value
 
     def set_deadline(self, key: bytes, deadline_ms: int) -> None:
         self.deadlines[key] = deadline_ms
@@ -174,7 +201,7 @@ class Database:
         return True
 
     def expire(self, key: bytes) -> None:
-        self.remove(key)
+        self.keyspace.reclaimer.take(self.remove(key))
         self.keyspace.expired_keys += 1
         self.announce(key, "x", "expired")
         self.touch(key)
@@ -193,15 +220,18 @@ class Database:
         for db, incoming in ((self, other), (other, self)):
             for observer in db.keyspace.observers:
                 observer.replacing(db, incoming)
-        for name in ("values", "deadlines", "expiring_hashes", "streams", "average_ttl_ms"):
+        for name in _CONTENTS:
             mine, theirs = getattr(self, name), getattr(other, name)
             setattr(self, name, theirs)
             setattr(other, name, mine)
 
-    def clear(self) -> int:
-        """Returns the number of keys dropped."""
+    def clear(self, lazily: bool = False) -> int:
+        """Returns the number of keys dropped. If `lazily`, their memory is freed in steps."""
         count = len(self.values)
-        self.swap(Database(self.keyspace, self.index))
+        self.swap(dropped := Database(self.keyspace, self.index))
+        if lazily:
+            self.keyspace.reclaimer.take(dropped.values)
+            self.keyspace.reclaimer.take(dropped.deadlines)
         return count
 
     def _missed(self, key: bytes) -> None:
@@ -231,6 +261,9 @@ class Keyspace:
         "now_ms",
         "observers",
         "random",
+        "reclaimer",
+        "saved_usage",
+        "scans",
         "unjournalled",
     )
 
@@ -248,6 +281,10 @@ class Keyspace:
         self.dirty = 0  # changes since the start; it never goes down
         self.unjournalled = 0  # counts changes that neither the AOF nor the replicas were told of
         self.hits = self.misses = self.expired_keys = self.expired_fields = 0
+        # What a snapshot records of each key's use, for the eviction policy.
+        self.saved_usage: Literal["idle", "frequency"] | None = None
+        self.reclaimer = Reclaimer()
+        self.scans = Scans(self.reclaimer)
         self.observers: list[Observer] = []
         self.notify: Callable[[Database, str, str, bytes], None] | None = None
         self.key_expired: Event[Database, bytes] = Event()
@@ -266,11 +303,11 @@ class Keyspace:
     def key_count(self) -> int:
         return sum(len(db.values) for db in self.databases)
 
-    def clear(self) -> int:
+    def clear(self, lazily: bool = False) -> int:
         """Drop every key, but not the function libraries. Returns the number dropped."""
         if self.local_deadlines:
             self.local_deadlines.clear()
-        return sum(db.clear() for db in self.databases)
+        return sum(db.clear(lazily) for db in self.databases)
 
     def adopt(self, loaded: "Keyspace") -> None:
         """Take over the data and libraries of a keyspace that was loaded on the side."""

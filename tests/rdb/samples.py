@@ -1,7 +1,6 @@
 """Seeded datasets, and ways to save, load and compare them."""
 
 import contextlib
-import dataclasses
 import math
 import struct
 from collections import deque
@@ -14,7 +13,7 @@ from replnode.native import loops
 from replnode.rdb import listpack, loader, source, writer
 from replnode.store.keyspace import Keyspace
 from replnode.store.sorted_set import SortedSet
-from replnode.store.stream import Consumer, Delivery, Group, Stream
+from replnode.store.stream import Consumer, Group, Stream
 from replnode.store.values import Hash, Set
 
 FUTURE_MS = 4_000_000_000_000
@@ -87,8 +86,16 @@ def plain(value):
             return "zset", {member: score.hex() for member, score in value.scores.items()}
         case deque():
             return "list", list(value)
-        case Stream() | Group() | Consumer() | Delivery():
-            return [plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
+        case Stream():
+            counters = value.last_id, value.max_deleted_id, value.entries_added
+            return "stream", dict(value.entries.items()), counters, plain(value.groups)
+        case Group():
+            pending = {
+                at: (it.consumer, it.delivered_ms, it.count) for at, it in value.pending.items()
+            }
+            return value.last_id, value.entries_read, pending, plain(value.consumers)
+        case Consumer():
+            return value.seen_ms, value.active_ms, list(value.pending)
         case dict():
             return {name: plain(item) for name, item in value.items()}
     return value
@@ -138,17 +145,16 @@ def texts(rng, large):
 def stream(rng, version, large):
     value = Stream()
     for _ in range(rng.choice([0, 3, 230 if large else 1])):
-        value.last_id = value.last_id[0] + rng.choice([1, 2**55]), rng.choice([0, 5, 2**64 - 1])
+        entry_id = value.last_id[0] + rng.choice([1, 2**55]), rng.choice([0, 5, 2**64 - 1])
         names = rng.choice([[b"a", b"b"], [b"a", b"b"], [b"7"]])
-        value.entries[value.last_id] = [text for name in names for text in (name, short_text(rng))]
-    value.entries_added = len(value)
+        value.append(entry_id, [text for name in names for text in (name, short_text(rng))])
     if version > 9 and value.entries and rng.randrange(2):
-        value.max_deleted_id, _ = value.entries.popitem(0)
+        value.delete(value.first_id)
     for name in rng.sample([b"g", b"12"], rng.randrange(3)):
         group = value.groups[name] = Group(value.last_id, value.entries_added)
         consumer = group.consumers[b"c"] = Consumer(b"c", 1000, 900 if version > 10 else 1000)
-        for entry_id in value.entries.keys()[:2]:
-            group.pending[entry_id] = consumer.pending[entry_id] = Delivery(b"c", 800, 3)
+        for entry_id in list(value.entries)[:2]:
+            group.assign(entry_id, consumer, 800, 3)
     return value
 
 

@@ -1,4 +1,4 @@
-"""DUMP and RESTORE."""
+"""DUMP turns a value into a payload in the RDB format, and RESTORE makes a key from one."""
 
 from replnode import rdb
 from replnode.commands.common import deletes_at_once
@@ -6,13 +6,16 @@ from replnode.config import Config
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
+from replnode.rdb.format import OLDEST_WRITTEN
+from replnode.rdb.payload import payload_version
+from replnode.rdb.restoring import field_deadline_commands, portable_payload
 from replnode.resp.numbers import INT64_MAX
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
+from replnode.store.keyspace import Database
 from replnode.store.values import Value
 
 ADVICE_RANGES = {b"idletime": (INT64_MAX, ">= 0"), b"freq": (255, ">= 0 and <= 255")}
-IGNORED_ADVICE = "IDLETIME and FREQ are checked and then ignored, since nothing is evicted."
 
 
 def payload_of(value: Value, config: Config) -> bytes:
@@ -29,7 +32,7 @@ def payload_of(value: Value, config: Config) -> bytes:
     acl="keyspace",
     keys=key(1),
     differs="Unless `rdb-version` is set, the payload is version 10, which Redis 7.0 also reads; "
-    "11 for a stream with consumers, and 12 for a hash with field deadlines.",
+    "it is 12 for a hash with field deadlines, and up to 14 for a stream that needs it.",
 )
 def dump(session: Session, args: Args) -> Reply:
     """Serialise a value for RESTORE."""
@@ -37,27 +40,26 @@ def dump(session: Session, args: Args) -> Reply:
     return None if value is None else payload_of(value, session.config)
 
 
+@command("restore-asking", -4, "write denyoom asking", acl="keyspace dangerous", keys=key(1))
 @command(
-    "restore-asking",
+    "restore",
     -4,
-    "write denyoom asking",
+    "write denyoom",
     acl="keyspace dangerous",
     keys=key(1),
-    differs=IGNORED_ADVICE,
-)
-@command(
-    "restore", -4, "write denyoom", acl="keyspace dangerous", keys=key(1), differs=IGNORED_ADVICE
+    differs="Replicas get the payload in the oldest RDB version that holds the value, and field "
+    "deadlines as HPEXPIREAT. A payload with an array or a module's value is refused.",
 )
 def restore(session: Session, args: Args) -> Reply:
     """Create a key from what DUMP gave."""
     db, name = session.db, args[1]
     options = _restore_options(args)
-    if b"replace" not in options and db.find(name) is not None:
+    if b"replace" not in options and db.find_stored(name) is not None:
         raise CommandError("BUSYKEY Target key name already exists.")
     deadline_ms = _deadline(args[2], 0 if b"absttl" in options else db.keyspace.now_ms)
     value = _value_of(args[3])
 
-    replaced = db.find(name) is not None
+    replaced = db.find_stored(name) is not None
     if replaced:
         db.remove(name)
     if deadline_ms and deletes_at_once(session, deadline_ms):
@@ -70,24 +72,49 @@ def restore(session: Session, args: Args) -> Reply:
     db.put(name, value)
     if deadline_ms:
         db.set_deadline(name, deadline_ms)
-        if b"absttl" not in options:
-            session.replicate(args[0], name, b"%d" % deadline_ms, *args[3:], b"ABSTTL")
+    _apply_advice(db, name, options)
+    _replicate(session, args, value, deadline_ms, options)
     db.changed(name, "g", "restore")
     return OK
 
 
-def _restore_options(args: Args) -> set[bytes]:
-    options: set[bytes] = set()
+def _apply_advice(db: Database, name: bytes, options: dict[bytes, int]) -> None:
+    usage = db.usage
+    usage.used_ms.pop(name, None)
+    usage.frequencies.pop(name, None)
+    if b"idletime" in options:
+        usage.used_ms[name] = max(db.keyspace.now_ms - 1000 * options[b"idletime"], 0)
+    elif b"freq" in options:
+        usage.frequencies[name] = options[b"freq"]
+
+
+def _replicate(
+    session: Session, args: Args, value: Value, deadline_ms: int, options: dict[bytes, int]
+) -> None:
+    command_name, name, ttl, payload, *words = args
+    if payload_version(payload) > OLDEST_WRITTEN and session.targets:
+        payload = portable_payload(session.keyspace, value, session.config.rdb_version)
+    if deadline_ms and b"absttl" not in options:
+        ttl, words = b"%d" % deadline_ms, [*words, b"ABSTTL"]
+    session.replicate(command_name, name, ttl, payload, *words)
+    for effect in field_deadline_commands(name, value):
+        session.replicate(*effect)
+
+
+def _restore_options(args: Args) -> dict[bytes, int]:
+    """Each option that is given, with its number if it takes one."""
+    options: dict[bytes, int] = {}
     words = iter(args[4:])
     for word in words:
-        options.add(option := word.lower())
+        options[option := word.lower()] = 0
         if option in (b"replace", b"absttl"):
             continue
         operand = next(words, None)
-        if option not in ADVICE_RANGES or operand is None or options >= ADVICE_RANGES.keys():
+        if option not in ADVICE_RANGES or operand is None or options.keys() >= ADVICE_RANGES.keys():
             raise CommandError(SYNTAX_ERROR)
         highest, allowed = ADVICE_RANGES[option]
-        if not 0 <= integer(operand) <= highest:
+        options[option] = integer(operand)
+        if not 0 <= options[option] <= highest:
             raise CommandError(f"ERR Invalid {option.decode().upper()} value, must be {allowed}")
     return options
 
