@@ -4,6 +4,8 @@ import sys
 import time
 from typing import Self
 
+from replnode.output import unguarded
+
 REDRAW_S = 0.1
 LARGE_BYTES = 8 * 1024 * 1024
 CLEAR_LINE = "\r\x1b[K"
@@ -23,10 +25,15 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         if self._enabled:
-            print(CLEAR_LINE, end="", file=sys.stderr, flush=True)
+            print(CLEAR_LINE, end="", file=unguarded(sys.stderr), flush=True)
 
     def update(self, done_bytes: int) -> None:
         if self._enabled and time.monotonic() >= self._next_s:
             self._next_s = time.monotonic() + REDRAW_S
             share = f"{done_bytes / self._total_bytes:.0%} of {self._total_bytes / 1e6:.0f} MB"
-            print(f"{CLEAR_LINE}{self._label}: {share}", end="", file=sys.stderr, flush=True)
+            print(
+                f"{CLEAR_LINE}{self._label}: {share}",
+                end="",
+                file=unguarded(sys.stderr),
+                flush=True,
+            )

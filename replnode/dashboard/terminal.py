@@ -11,6 +11,7 @@ from replnode.dashboard.monitor import Monitor
 from replnode.dashboard.probe import PERIOD_S
 from replnode.dashboard.syncs import FullSync
 from replnode.dashboard.words import size
+from replnode.output import printable, printable_lines, unguarded
 
 _COLOURS = {"good": "32", "bad": "31", "sync": "35", "action": "36", "heading": "1", "quiet": "2"}
 _CLEAR_LINE = "\r\x1b[K"
@@ -23,12 +24,13 @@ _STREAM_LINES = 5
 
 class Terminal:
     def __init__(self, output: TextIO) -> None:
-        self._output = output
+        self._output = unguarded(output)
         self._is_live = output.isatty() and os.environ.get("TERM") != "dumb"
         self._is_coloured = self._is_live and not os.environ.get("NO_COLOR")
         self._told = 0
 
     def say(self, text: str = "", tone: str = "plain") -> None:
+        text = printable_lines(text)
         if self._is_coloured and tone in _COLOURS:
             text = f"\x1b[{_COLOURS[tone]}m{text}\x1b[0m"
         self._write(f"{text}\n")
@@ -55,7 +57,9 @@ class Terminal:
                 kept_s, quiet_lines = trio.current_time(), quiet_lines + 1
                 self.say(_INDENT + present, "quiet")
             elif self._is_live:
-                self._write((_INDENT + present)[: shutil.get_terminal_size().columns - 1])
+                self._write(
+                    (_INDENT + printable(present))[: shutil.get_terminal_size().columns - 1]
+                )
 
     def _write(self, text: str) -> None:
         self._output.write(_CLEAR_LINE + text if self._is_live else text)

@@ -32,6 +32,7 @@ class Blocking:
         self.by_key: dict[tuple[Database, bytes], dict[Waiter, None]] = {}
         self.ready: dict[tuple[Database, bytes], None] = {}  # changed keys that have waiters
         self.deadlines = SortedList()  # (deadline_s, session id)
+        self._retry_at_s: dict[Waiter, float] = {}
         self.released: Event[Waiter, Reply] = Event()
 
     def wait(
@@ -49,6 +50,8 @@ class Blocking:
         self.waiters[session.id] = waiter
         if deadline_s is not None:
             self.deadlines.add((deadline_s, session.id))
+        if block.retry_in_ms:
+            self._retry_at_s[waiter] = time.monotonic() + block.retry_in_ms / 1000
         for key in dict.fromkeys(block.keys):
             self.by_key.setdefault((session.db, key), {})[waiter] = None
             session.db.observe(key)
@@ -66,6 +69,7 @@ class Blocking:
         waiter = self.waiters.pop(session.id, None)
         if waiter is None:
             return None
+        self._retry_at_s.pop(waiter, None)
         if waiter.deadline_s is not None:
             self.deadlines.remove((waiter.deadline_s, session.id))
         for key in dict.fromkeys(waiter.block.keys):
@@ -91,6 +95,14 @@ class Blocking:
         while self.deadlines and self.deadlines[0][0] <= now_s:
             waiter = self.waiters[self.deadlines[0][1]]
             self.release(waiter.session, waiter.block.on_timeout())
+
+    def tick(self) -> None:
+        """Have the next round run again the commands that asked for that by now."""
+        now_s = time.monotonic()
+        for waiter, due_s in self._retry_at_s.items():
+            if due_s <= now_s:
+                for key in waiter.block.keys:
+                    self.key_changed(waiter.session.db, key)
 
     def take_ready(self) -> Iterator[Waiter]:
         """The waiters whose commands should run again now, each already forgotten."""

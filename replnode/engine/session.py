@@ -107,6 +107,7 @@ class Block:
     value_type: type | None = None
     retry_args: Args | None = None
     retry_when_gone: bool = False  # also run again when a key is deleted or changes type
+    retry_in_ms: int = 0  # also run again after this long, keeping the timeout; 0: never
     on_end: Callable[[], None] | None = None  # called however the wait ends
     interruptible: bool = True  # by CLIENT UNBLOCK
 

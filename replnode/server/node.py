@@ -102,7 +102,9 @@ async def _run(config: Config, process: Process) -> None:
     access.load_users()
 
     loop.before_replies.subscribe(replication.before_replies, shutdown.proceed)
-    housekeeping.ticked.subscribe(persistence.tick, replication.tick, migrate.tick)
+    housekeeping.ticked.subscribe(
+        persistence.tick, replication.tick, migrate.tick, engine.blocking.tick
+    )
     housekeeping.ticked.subscribe(clients.end_pause_when_due, sections.sample)
     engine.events.stats_reset.subscribe(
         sections.reset, persistence.reset_stats, replication.reset_stats
