@@ -1,38 +1,18 @@
 """`replnode tail`: attach to a master as a replica, and print what it sends."""
 
 import argparse
-import json
-import math
 import ssl
 import sys
-from typing import Any
+from collections import deque
 
+from replnode.cli.tail_formats import write_json, write_text
 from replnode.cli.tail_output import Output
 from replnode.harness.errors import HarnessError
-from replnode.harness.printable import printable, show_words
-from replnode.harness.tap.events import (
-    Command,
-    Position,
-    Resumed,
-    SnapshotEnd,
-    SnapshotKey,
-    SnapshotLibrary,
-    SnapshotStart,
-    TapError,
-    TapEvent,
-)
+from replnode.harness.tap.events import Command, SnapshotEnd, SnapshotKey, TapError, TapEvent
 from replnode.harness.tap.tap import Tap
-from replnode.rdb.listing import describe_string
+from replnode.output import printable
 
 _IDLE_CHECK_S = 0.5
-_EVENT_NAMES = {
-    SnapshotStart: "snapshot-start",
-    SnapshotKey: "key",
-    SnapshotLibrary: "library",
-    SnapshotEnd: "snapshot-end",
-    Resumed: "resumed",
-    Command: "command",
-}
 
 
 def main(arguments: list[str]) -> int:
@@ -92,18 +72,22 @@ def _tls_context(options: argparse.Namespace) -> ssl.SSLContext | None:
 
 
 def _print_events(tap: Tap, output: Output, options: argparse.Namespace) -> None:
-    show = _as_json if options.json else _as_text
+    show = write_json if options.json else write_text
     printed = tap.position
     try:
         while True:
-            if (event := tap.poll(_IDLE_CHECK_S)) is not None:
-                output.add(show(event))
-            # Asking for an event acknowledges the one before, which must be out by then.
-            if not _is_partway(event) or (output.is_full and isinstance(event, SnapshotKey)):
-                with output.uninterrupted():
+            events = _next_events(tap)
+            last = type(events[-1]) if events else None
+            # Asking for an event acknowledges the one before, which must be out by then. A key
+            # has no position, so its line may wait in the buffer.
+            with output.uninterrupted():
+                while events:  # emptied, so that a large value is gone before the next arrives
+                    show(output.write, events.popleft())
+                    output.end_line()
+                if last is not SnapshotKey:
                     output.flush()
-                    printed = tap.position
-            if options.snapshot_only and isinstance(event, SnapshotEnd):
+                printed = tap.position
+            if options.snapshot_only and last is SnapshotEnd:
                 return
     except BrokenPipeError:
         printed = None  # there is no telling how much the reader took
@@ -116,60 +100,11 @@ def _print_events(tap: Tap, output: Output, options: argparse.Namespace) -> None
             print(f"replnode tail: continue with --resume {printed}", file=sys.stderr)
 
 
-def _is_partway(event: TapEvent | None) -> bool:
-    """Inside a snapshot or a transaction, which the tap holds whole. Neither has a position."""
-    if isinstance(event, Command):
-        return event.position.offset < event.offset
-    return isinstance(event, SnapshotKey)
-
-
-def _as_json(event: TapEvent) -> str:
-    fields = {name: _jsonable(getattr(event, name)) for name in event.__slots__}
-    return json.dumps({"event": _EVENT_NAMES[type(event)], **fields})
-
-
-def _jsonable(value: Any) -> Any:
-    match value:
-        case bytes():
-            return describe_string(value)
-        case list() | tuple():
-            return list(map(_jsonable, value))
-        case set():
-            return _jsonable(sorted(value))
-        case dict() if type(next(iter(value), None)) is str:
-            return {name: _jsonable(item) for name, item in value.items()}
-        case dict():  # its names are data, which JSON's keys cannot always hold
-            return _jsonable(list(value.items()))
-        case Position():
-            return str(value)
-        case float() if not math.isfinite(value):
-            return str(value)
-    return value
-
-
-def _as_text(event: TapEvent) -> str:
-    match event:
-        case Command(db, args, offset):
-            return f"{offset} db{'?' if db is None else db} {show_words(args)}"
-        case SnapshotKey(db, key, kind, value, deadline_ms, field_deadlines_ms):
-            line = f"key db{db} {kind} {_show(key)} {_show(value)}"
-            line += "" if deadline_ms is None else f" deadline_ms {deadline_ms}"
-            fields = f" field_deadlines_ms {_show(field_deadlines_ms)}"
-            return line + fields if field_deadlines_ms else line
-        case SnapshotLibrary(name, code):
-            return f"library {show_words([name, code])}"
-        case SnapshotStart(replid, offset):
-            return f"snapshot-start {replid}:{offset}"
-        case SnapshotEnd(position) | Resumed(position):
-            return f"{_EVENT_NAMES[type(event)]} {position}"
-
-
-def _show(value: Any) -> str:
-    match value:
-        case bytes():
-            return show_words([value])
-        case list() | set():
-            return f"[{show_words(sorted(value) if isinstance(value, set) else value)}]"
-        case dict():
-            return "{" + ", ".join(f"{_show(k)}: {_show(v)}" for k, v in value.items()) + "}"
-    return str(value)
+def _next_events(tap: Tap) -> deque[TapEvent]:
+    """One event, or all of a transaction, which has no position inside it. None while idle."""
+    events: deque[TapEvent] = deque()
+    while (event := tap.poll(_IDLE_CHECK_S)) is not None:
+        events.append(event)
+        if not (isinstance(event, Command) and event.position.offset < event.offset):
+            break
+    return events

@@ -1,4 +1,8 @@
-"""`replnode tail`'s standard output, on which a signal never parts a line from its position."""
+"""The standard output of `replnode tail`.
+
+When a signal ends `tail`, it prints the position to resume from. That position must match the last
+line that was written, so a signal is held back while a line is on its way out.
+"""
 
 import contextlib
 import os
@@ -18,18 +22,24 @@ class Output:
 
     def __init__(self) -> None:
         self._pending = bytearray()
-        self._deferring = self._signalled = False
+        self._deferring = self._signalled = self._is_mid_line = False
         self._reader_watch = select.poll()
         self._reader_watch.register(_STDOUT, 0)  # errors and hang-ups are always reported
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
             signal.signal(number, self._on_signal)
 
-    @property
-    def is_full(self) -> bool:
-        return len(self._pending) >= _BUFFER_BYTES
+    def write(self, text: str) -> None:
+        """Add to the current line. A long one goes out as it is made."""
+        self._pending += text.encode()
+        if len(self._pending) >= _BUFFER_BYTES:
+            self.flush()
+            self._is_mid_line = True
 
-    def add(self, line: str) -> None:
-        self._pending += line.encode() + b"\n"
+    def end_line(self) -> None:
+        self._pending += b"\n"
+        if self._is_mid_line:
+            self._is_mid_line = False
+            self.flush()
 
     def flush(self) -> None:
         """Raises `BrokenPipeError` once the reader has gone, even with nothing to write."""

@@ -1,4 +1,4 @@
-"""What a tap yields. These types are public, and hold only built-in values."""
+"""These are the events that a tap yields. They are public, and hold only built-in values."""
 
 import re
 from dataclasses import dataclass
@@ -55,6 +55,12 @@ class SnapshotKey:
     | `"hash"` | `dict[bytes, bytes]` |
     | `"zset"` | `dict[bytes, float]`, in rank order |
     | `"stream"` | a dict of `entries`, `last_id`, `max_deleted_id`, `entries_added` and `groups` |
+
+    A stream with idempotent producers (Redis 8.6) also has `idmp`. A group with entries that
+    XNACK released (Redis 8.8) also has `released`, and their `consumer` in `pending` is None.
+
+    An array, or a module's value, is `opaque`: the tap steps over it and carries on. Its `type` is
+    what the TYPE command says, such as `"array"` or `"vectorset"`, and its `value` is None.
     """
 
     db: int
@@ -63,6 +69,11 @@ class SnapshotKey:
     value: Any
     deadline_ms: int | None
     field_deadlines_ms: dict[bytes, int]
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the tap stepped over the value, and so has none to give."""
+        return self.value is None
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,6 @@ import weakref
 from collections.abc import Generator, Iterator
 from typing import Self
 
-from replnode.harness.printable import printable
 from replnode.harness.tap.events import (
     Command,
     Position,
@@ -22,7 +21,8 @@ from replnode.harness.tap.events import (
 from replnode.harness.tap.link import TapLink
 from replnode.harness.tap.values import plain_key
 from replnode.harness.urls import parse_url
-from replnode.rdb import Entry, Parser, RdbError
+from replnode.output import printable
+from replnode.rdb import Entry, OpaqueKey, Parser, RdbError
 from replnode.replication.wire.errors import LinkError
 from replnode.replication.wire.handshake import (
     Continue,
@@ -231,8 +231,8 @@ class _Follower:
     ) -> Generator[TapEvent | None, None, tuple[Position, bytes]]:
         replid, self.position = offer.replid or _NO_ID, None
         yield SnapshotStart(replid, offer.offset)
-        entries: list[Entry] = []
-        payload, parser = PayloadReader(), Parser(entries.append)
+        entries: list[Entry | OpaqueKey] = []
+        payload, parser = PayloadReader(), Parser(entries.append, on_opaque=entries.append)
         while True:
             parser.feed(payload.feed(received))
             yield from map(plain_key, entries)
