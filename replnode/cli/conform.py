@@ -14,7 +14,7 @@ from replnode.harness.conformance.scenarios import Scenario
 from replnode.harness.conformance.target import Target
 from replnode.harness.conformance.verdicts import Result, Verdict
 from replnode.harness.errors import HarnessError
-from replnode.harness.printable import printable
+from replnode.output import printable
 
 _DESCRIPTION = """\
 Play master to a replication client, and judge it from the wire and from the

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from replnode.harness.conformance.verdicts import Result, Verdict
-from replnode.harness.printable import printable
+from replnode.output import printable
 
 
 def row(name: str, verdict: str, reason: str) -> str:

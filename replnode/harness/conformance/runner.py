@@ -14,11 +14,11 @@ from urllib.parse import quote
 
 from replnode.harness.backends.process.launcher import shared_launcher
 from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
-from replnode.harness.conformance.greeter import DEFAULT_USER
-from replnode.harness.conformance.master import Master
+from replnode.harness.conformance.master.greeter import DEFAULT_USER
+from replnode.harness.conformance.master.snapshots import WRITERS
+from replnode.harness.conformance.master.sockets import Master
 from replnode.harness.conformance.program import Program, fill
 from replnode.harness.conformance.scenarios import SCENARIOS, Scenario, version_scenario
-from replnode.harness.conformance.snapshots import WRITERS
 from replnode.harness.conformance.stage import Stage
 from replnode.harness.conformance.target import Target, UnusableTarget
 from replnode.harness.conformance.verdicts import Failed, NotJudged, Result, Verdict

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from replnode.harness.conformance.master import Link, Master
+from replnode.harness.conformance.master.sockets import Link, Master
+from replnode.harness.conformance.master.transcript import show_command
 from replnode.harness.conformance.program import Running
 from replnode.harness.conformance.target import Target
-from replnode.harness.conformance.transcript import show_command
 from replnode.harness.conformance.verdicts import Failed, NotJudged
 from replnode.harness.errors import HarnessError
 from replnode.harness.tap.values import plain_key

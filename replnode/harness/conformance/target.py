@@ -12,7 +12,7 @@ from typing import Any
 import hiredis
 
 from replnode.harness.client import Client, as_dict
-from replnode.harness.conformance.history import PREFIX
+from replnode.harness.conformance.master.history import PREFIX
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.info import parse_info
 from replnode.harness.tap.events import SnapshotKey

@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from replnode.harness import Client, ReplyError, wait_until
-from replnode.harness.conformance.history import BACKLOG_BYTES, History
-from replnode.harness.conformance.master import Master
+from replnode.harness.conformance.master.history import BACKLOG_BYTES, History
+from replnode.harness.conformance.master.sockets import Master
 from replnode.resp.encoder import encode_command
 
 REQUESTS = [

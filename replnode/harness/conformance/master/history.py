@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-from replnode.harness.conformance.snapshots import encode_snapshot
+from replnode.harness.conformance.master.snapshots import encode_snapshot
 from replnode.rdb import Entry
 from replnode.resp.encoder import encode_command
 from replnode.store.values import Value

@@ -5,10 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from replnode.harness.conformance import samples
-from replnode.harness.conformance.greeter import LOADING, NO_MASTER_LINK
-from replnode.harness.conformance.history import BACKLOG_BYTES, History
-from replnode.harness.conformance.snapshots import FIRST_WITH_STREAMS, UNASSIGNED_KIND, WRITERS
+from replnode.harness.conformance.master.greeter import LOADING, NO_MASTER_LINK
+from replnode.harness.conformance.master.history import BACKLOG_BYTES, History
+from replnode.harness.conformance.master.snapshots import (
+    FIRST_WITH_STREAMS,
+    UNASSIGNED_KIND,
+    WRITERS,
+)
+from replnode.harness.conformance.scenarios import samples
 from replnode.harness.conformance.stage import Payload, Stage
 from replnode.harness.conformance.verdicts import Failed, NotJudged
 from replnode.rdb.format import FIRST_WITH_FIELD_DEADLINES, FIRST_WITH_LISTPACKS, VALKEY_VERSION

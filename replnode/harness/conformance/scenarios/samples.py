@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Consumer, Group, Stream
-from replnode.store.stream_blocks import BlockLimits
 from replnode.store.values import Hash, Set, Value
 
 Samples = dict[bytes, Value]
@@ -84,7 +83,7 @@ def shortened_stream() -> Samples:
     stream = Stream()
     for sequence in (1, 2, 3):
         stream.append((5, sequence), [b"field", b"value"])
-    stream.delete((5, 3), BlockLimits(100, 4096))
+    stream.delete((5, 3))
     return {b"stream:shortened": stream}
 
 

@@ -11,9 +11,9 @@ import threading
 import time
 from collections import deque
 
-from replnode.harness.conformance.greeter import Door, Greeter, SyncRequest
-from replnode.harness.conformance.history import History
-from replnode.harness.conformance.transcript import Transcript, show_command
+from replnode.harness.conformance.master.greeter import Door, Greeter, SyncRequest
+from replnode.harness.conformance.master.history import History
+from replnode.harness.conformance.master.transcript import Transcript, show_command
 from replnode.harness.errors import HarnessError
 from replnode.resp.encoder import encode_reply
 from replnode.resp.numbers import parse_int

@@ -4,7 +4,8 @@ import threading
 import time
 from collections import deque
 
-from replnode.harness.printable import printable, show_words
+from replnode.harness.tap.words import show_words
+from replnode.output import printable
 
 _MAX_LINES = 200
 _LINE_CHARACTERS = 160

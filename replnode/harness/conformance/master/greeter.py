@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from replnode import REDIS_VERSION
-from replnode.harness.conformance.history import History
+from replnode.harness.conformance.master.history import History
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import CommandError, Reply, Special
 
