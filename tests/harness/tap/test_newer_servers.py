@@ -57,7 +57,10 @@ def test_the_new_state_of_streams_and_opaque_keys(start_node, diskless):
     assert group["released"] == [b"3-1", b"2-1"]
     assert [sent["consumer"] for sent in group["pending"].values()] == [b"me", None, None]
     assert idmp == {
-        **{"duration_s": 86400, "max_size": 7, "added": 1, "duplicates": 0},
+        "duration_s": 86400,
+        "max_size": 7,
+        "added": 1,
+        "duplicates": 0,
         "producers": {b"producer": {b"item": added}},
     }
     text = tail(master.url, "--snapshot-only").stdout
