@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest
 WORKERS ?= 4
 PEERS := 6.2 7.2 7.4 8.6 8.8
 
-.PHONY: peers demo test test-python lint docs bench soak fuzz wheelhouse test-compose clean bytecode
+.PHONY: peers clients demo test test-python lint docs bench soak fuzz wheelhouse test-compose clean bytecode
 
 demo: $(VENV)/.demo
 	@$(BIN)/replnode demo
@@ -26,6 +26,10 @@ peers: $(PEERS:%=.peers/redis-%/bin/redis-server)
 .peers/redis-%/bin/redis-server:
 	@command -v micromamba >/dev/null || { echo "make peers needs micromamba on the PATH" >&2; exit 1; }
 	micromamba create --quiet --yes --prefix $(CURDIR)/.peers/redis-$* --channel conda-forge redis-server=$*
+
+# The Node.js client libraries that the tests drive.
+clients:
+	npm install --prefix tests/clients --no-package-lock --no-audit --no-fund
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,10 +1,11 @@
 """Whether a session may run a command now. The order of the checks decides which error it gets."""
 
 from replnode.engine.arguments import wrong_arity
-from replnode.engine.gate import Gate
+from replnode.engine.gate import OOM_ERROR, Gate
 from replnode.engine.session import Accounts, Kind, Session
 from replnode.engine.table import (
     ALLOW_BUSY,
+    DENYOOM,
     MAY_REPLICATE,
     NO_AUTH,
     NO_MULTI,
@@ -16,6 +17,7 @@ from replnode.engine.table import (
 from replnode.resp.replies import CommandError
 from replnode.resp.requests import Args
 
+_END_A_TRANSACTION = ("exec", "discard", "quit", "reset")
 _WHILE_SUBSCRIBED = {
     *("subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe"),
     *("ping", "quit", "reset"),
@@ -38,6 +40,8 @@ def admit(session: Session, command: Command, args: Args, gate: Gate, accounts: 
             f"ERR Can't execute '{command.name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / "
             "PING / QUIT / RESET are allowed in this context"
         )
+    if gate.out_of_memory and _may_grow(session, command, any_flags):
+        raise CommandError(OOM_ERROR)
     if gate.disk_error and command.name == "ping":  # so that health checks notice
         raise CommandError(gate.disk_error)
     if error := gate.refusal(any_flags, all_flags):
@@ -47,6 +51,12 @@ def admit(session: Session, command: Command, args: Args, gate: Gate, accounts: 
             raise CommandError("ERR Replica can't interact with the keyspace")
         return True
     return not (gate.all_paused or (gate.writes_paused and any_flags & (WRITE | MAY_REPLICATE)))
+
+
+def _may_grow(session: Session, command: Command, flags: int) -> bool:
+    """Queueing any command takes memory too."""
+    is_queued = session.transaction is not None and command.name not in _END_A_TRANSACTION
+    return bool(flags & DENYOOM) or is_queued
 
 
 def _check_rights(session: Session, command: Command, args: Args, accounts: Accounts) -> None:

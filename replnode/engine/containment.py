@@ -44,8 +44,7 @@ def _restate_keys(journal: Journal, session: Session, command: Command, args: Ar
     """Tell the AOF and the replicas what the keys of a write that failed half way now hold."""
     keyspace = session.keyspace
     keys = dict.fromkeys(args[position] for position, _ in command.key_accesses(args))
-    crosses_databases = command.name in ("move", "copy")
-    for db in keyspace.databases if crosses_databases else [session.db]:
+    for db in keyspace.databases if command.crosses_databases else [session.db]:
         for key in keys:
             value = db.values.get(key)
             if value is not None and is_empty(value):  # created, and never filled

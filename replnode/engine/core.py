@@ -8,6 +8,8 @@ from replnode.engine.executor import Executor
 from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
 from replnode.engine.latency import LatencyMonitor
+from replnode.engine.memory_limit import MemoryLimit
+from replnode.engine.monitoring import SlowLog
 from replnode.engine.pubsub import PubSub
 from replnode.engine.session import Accounts, Kind, Link, Session, Sessions
 from replnode.engine.stats import Stats
@@ -45,10 +47,19 @@ class Engine:
         self.sessions = Sessions()
         self.stats = Stats()
         self.latency = LatencyMonitor(config)
+        self.memory = MemoryLimit(config, keyspace, self.gate, self.journal, self.latency)
         self.pubsub = PubSub(config, keyspace, self.journal)
         self.accounts = make_accounts(config, self.sessions, self.pubsub, self.table, self.stats)
         self.executor = executor = Executor(
-            keyspace, self.table, self.journal, self.gate, self.blocking, self.stats, self.accounts
+            keyspace,
+            self.table,
+            self.journal,
+            self.gate,
+            self.blocking,
+            self.stats,
+            self.accounts,
+            self.memory,
+            SlowLog(config, self.latency),
         )
 
         for owner in (self.pubsub, executor.monitors, executor.slowlog, *families):
@@ -56,9 +67,9 @@ class Engine:
         keyspace.observers += [executor.watches, self.blocking]
         keyspace.key_expired.subscribe(self._replicate_expiry)
         keyspace.fields_expired.subscribe(self._replicate_field_expiry)
-        self.events.stats_reset.subscribe(self.stats.reset, keyspace.reset_stats)
-        config.watch(["slowlog-log-slower-than"], self._set_slow_threshold)
-        self._set_slow_threshold()
+        self.events.stats_reset.subscribe(
+            self.stats.reset, keyspace.reset_stats, self.memory.reset_stats
+        )
         config.watch(["client-output-buffer-limit"], self._set_output_limit)
         self._set_output_limit()
 
@@ -93,7 +104,3 @@ class Engine:
         sizes = (size for limit in limits.values() for size in (limit.hard_bytes, limit.soft_bytes))
         # With less output than this, a client of any class needs no check.
         self.least_output_limit: int = min([UNAUTHENTICATED_BYTES, *filter(None, sizes)])
-
-    def _set_slow_threshold(self) -> None:
-        threshold_us = self.config.slowlog_log_slower_than
-        self.executor.slow_ns = min(threshold_us * 1000, 2**62) if threshold_us >= 0 else 2**62

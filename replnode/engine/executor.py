@@ -15,6 +15,7 @@ from replnode.engine.containment import drop_client, fail_command
 from replnode.engine.fast_path import OUTPUT_STEP_BYTES, run_fast_path
 from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
+from replnode.engine.memory_limit import MemoryLimit
 from replnode.engine.monitoring import Monitors, SlowLog
 from replnode.engine.session import Accounts, Block, Kind, Session
 from replnode.engine.stats import Stats
@@ -48,11 +49,12 @@ class Executor:
         blocking: Blocking,
         stats: Stats,
         accounts: Accounts,
+        memory: MemoryLimit,
+        slowlog: SlowLog,
     ) -> None:
         self.keyspace, self.table, self.journal = keyspace, table, journal
         self.gate, self.blocking, self.stats = gate, blocking, stats
-        self.monitors, self.slowlog = Monitors(), SlowLog()
-        self.slow_ns = 2**62  # commands that take this long go in the slow log
+        self.monitors, self.slowlog, self._memory = Monitors(), slowlog, memory
         self._max_output_bytes = 0  # of a normal client; 0: no limit
         self.depth = 0  # above zero inside a unit: EXEC, a script, or serving while busy
         self.current: Session | None = None  # whose request is running
@@ -159,7 +161,7 @@ class Executor:
 
     def fast_path_for(self, session: Session) -> dict[bytes, Any] | None:
         """What the session may run in the fast path now."""
-        if session.transaction is not None or self.monitors.sessions:
+        if session.transaction is not None or self.monitors.sessions or self._memory.active:
             return None
         if session.kind is not _CLIENT:
             return self.table.fast_path if session.obeyed else None
@@ -203,6 +205,8 @@ class Executor:
             return True
         if not self.depth:
             self.keyspace.tick()
+            if self._memory.active:
+                self._memory.make_room(self.end_unit)
         command = None
         session.held_pushes = []
         try:
@@ -239,11 +243,15 @@ class Executor:
     def _invoke(self, session: Session, command: Command, args: Args) -> Reply:
         self.depth += 1
         try:
+            if self._memory.active:
+                self._memory.before(session, command, args)
             return command.handler(session, args)
         except Exception as error:
             return error
         finally:
             self.depth -= 1
+            if self._memory.active:
+                self._memory.after(session, command, args)
 
     def _account(
         self,
@@ -275,8 +283,8 @@ class Executor:
             self.monitors.show(session, command, args)
         if type(reply) is not Block:
             stats.count_call(command.index, elapsed_ns)
-            if elapsed_ns >= self.slow_ns:
-                self.slowlog.add(self.current or session, command, args, elapsed_ns // 1000)
+            if elapsed_ns >= self.slowlog.threshold_ns:
+                self.slowlog.add(self.current or session, command, args, elapsed_ns)
         return reply
 
     def _report(

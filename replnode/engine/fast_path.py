@@ -30,7 +30,7 @@ def run_fast_path_in_python(
     """Run commands from `position` while they are in `allowed`. Returns the next position."""
     keyspace, journal, ready = session.keyspace, executor.journal, executor.blocking.ready
     stats = executor.stats_for(session)
-    slow_ns = executor.slow_ns
+    slow_ns = executor.slowlog.threshold_ns
     enough_bytes = len(out or b"") + OUTPUT_STEP_BYTES
     ticked_ns = 0
     while position < len(commands):

@@ -3,15 +3,18 @@
 import time
 from collections import deque
 
+from replnode.config import Config
 from replnode.engine.arguments import integer_between, wrong_subcommand
+from replnode.engine.latency import LatencyMonitor
 from replnode.engine.session import Kind, Session
-from replnode.engine.table import ADMIN, SKIP_MONITOR, SKIP_SLOWLOG, Command, command
+from replnode.engine.table import ADMIN, FAST, SKIP_MONITOR, SKIP_SLOWLOG, Command, command
 from replnode.resp.quoting import quote
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, raw
 from replnode.resp.requests import Args
 
 _MAX_LOGGED_ARGUMENTS = 32
 _MAX_LOGGED_BYTES = 128
+_NEVER_NS = 2**62
 
 
 def _shown(called: Command, args: Args) -> Args:
@@ -53,12 +56,31 @@ class Monitors:
 
 
 class SlowLog:
-    def __init__(self) -> None:
+    """Takes each slow command, for its own entries and for the latency monitor."""
+
+    def __init__(self, config: Config, latency: LatencyMonitor) -> None:
+        self._config, self._latency = config, latency
         self._entries: deque[list[Reply]] = deque()  # newest first
         self._next_id = 0
+        self.threshold_ns = _NEVER_NS  # a quicker command is of no interest
+        config.watch(["slowlog-log-slower-than", "latency-monitor-threshold"], self._set_threshold)
+        self._set_threshold()
 
-    def add(self, session: Session, called: Command, args: Args, elapsed_us: int) -> None:
-        if called.flags & SKIP_SLOWLOG:
+    def _set_threshold(self) -> None:
+        log_us, monitor_ms = (
+            self._config.slowlog_log_slower_than,
+            self._config.latency_monitor_threshold,
+        )
+        log_ns = log_us * 1000 if log_us >= 0 else _NEVER_NS
+        self.threshold_ns = min(log_ns, monitor_ms * 1_000_000 or _NEVER_NS, _NEVER_NS)
+
+    def add(self, session: Session, called: Command, args: Args, elapsed_ns: int) -> None:
+        elapsed_us = elapsed_ns // 1000
+        self._latency.add("fast-command" if called.flags & FAST else "command", elapsed_us // 1000)
+        if (
+            called.flags & SKIP_SLOWLOG
+            or not 0 <= self._config.slowlog_log_slower_than <= elapsed_us
+        ):
             return
         args = _shown(called, args)
         if len(args) > _MAX_LOGGED_ARGUMENTS:

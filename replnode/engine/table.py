@@ -103,6 +103,11 @@ class Command:
     subcommands: dict[bytes, "Command"] = field(default_factory=dict)
     index: int = 0  # its place in the statistics
 
+    @property
+    def crosses_databases(self) -> bool:
+        """Whether it may write to its keys' names in a database that is not the selected one."""
+        return self.name in ("move", "copy")
+
     def accepts(self, args: Args) -> bool:
         return len(args) == self.arity or 0 < -self.arity <= len(args)
 

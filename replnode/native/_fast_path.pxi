@@ -73,7 +73,7 @@ cdef class FastPathRun:
     def __cinit__(self, executor, stats, block_type):
         self.executor, self.stats, self.block_type = executor, stats, block_type
         self.keyspace, self.journal = executor.keyspace, executor.journal
-        self.ready, self.slow_ns = executor.blocking.ready, executor.slow_ns
+        self.ready, self.slow_ns = executor.blocking.ready, executor.slowlog.threshold_ns
         self.dirty, self.ticking = self.keyspace.dirty, not executor.depth
         self.pending, self.buffer = self.journal.pending, self.journal.buffer
         self.attached, self.journal_db = self.journal.attached, self.journal.db

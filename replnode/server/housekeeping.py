@@ -1,4 +1,4 @@
-"""What happens `hz` times a second."""
+"""The work that no request asks for: timers, expiry, eviction, idle clients and garbage."""
 
 import gc
 import sys
@@ -16,8 +16,8 @@ from replnode.resp.requests import Args
 from replnode.server.connection import Connection
 from replnode.store.expiry import ActiveExpiry
 
-_EXPIRY_SLICE_S = 0.002
-_EXPIRY_SHARE = 0.25  # of the time, while many keys are due
+_SLICE_S = 0.002
+_SHARE_OF_TIME = 0.25  # while much work is waiting
 _FULL_COLLECTION_PERIOD_S = 60
 _SMALL_HEAP_BLOCKS = 500_000
 _MANY_YOUNG_OBJECTS = 20_000  # so many in one tick are data
@@ -28,6 +28,7 @@ class Housekeeping:
         self._config, self._sessions, self._gate = engine.config, engine.sessions, engine.gate
         self._executor, self._events, self._expiry = engine.executor, engine.events, expiry
         self.ticked: Event[[]] = Event()
+        self._memory, self._latency = engine.memory, engine.latency
         self.paused = False
         self._next_sweep_s = 0.0
         self._uncounted_expiry_ns = 0
@@ -46,13 +47,18 @@ class Housekeeping:
             self._collect_garbage()
             self._events.round_needed.emit()
 
-    async def expire_keys(self) -> None:
-        """In short slices, so that a mass expiry never stalls clients."""
+    async def work_in_slices(self) -> None:
+        """Do the work that may pile up, a little at a time, so that it never stalls clients."""
+        jobs = self._expire_some, self._evict_some
         while True:
             more = False
             if not self.paused and not self._gate.loading:
-                more = self._expire_some()
-            await trio.sleep(_EXPIRY_SLICE_S / _EXPIRY_SHARE if more else 1 / self._config.hz)
+                for job in jobs:
+                    more |= job()
+                if self._executor.journal.buffer:
+                    self._executor.journal.flush()
+                    self._events.round_needed.emit()
+            await trio.sleep(_SLICE_S / _SHARE_OF_TIME if more else 1 / self._config.hz)
 
     @debug_subcommand("pause-cron", 3)
     def pause(self, session: Session, args: Args) -> Reply:
@@ -63,15 +69,18 @@ class Housekeeping:
     def _expire_some(self) -> bool:
         """Returns whether more keys are due."""
         executor, started_ns = self._executor, time.thread_time_ns()
-        more = self._expiry.run_cycle(_EXPIRY_SLICE_S, executor.end_unit)
+        more = self._expiry.run_cycle(_SLICE_S, executor.end_unit)
         spent_ns = time.thread_time_ns() - started_ns + self._uncounted_expiry_ns
         spent_ms, self._uncounted_expiry_ns = divmod(spent_ns, 1_000_000)
         executor.stats.counts["expire_cycle_cpu_milliseconds"] += spent_ms
         executor.stats.counts["expired_time_cap_reached_count"] += more
-        if executor.journal.buffer:
-            executor.journal.flush()
-            self._events.round_needed.emit()
+        self._latency.add("expire-cycle", spent_ms)
         return more
+
+    def _evict_some(self) -> bool:
+        if not self._memory.active:
+            return False
+        return self._memory.make_room(self._executor.end_unit) | self._memory.ledger.measure_some()
 
     def _sweep_clients(self) -> None:
         idle_limit_s, now_s = self._config.timeout, time.monotonic()

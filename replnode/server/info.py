@@ -9,7 +9,7 @@ from replnode.resp.requests import Args
 
 Fields = Mapping[str, object]
 
-_ONLY_WHEN_ASKED = {"commandstats"}
+_ONLY_WHEN_ASKED = {"commandstats", "latencystats"}
 _ONE_LINE = str.maketrans("\r\n", "  ")
 
 
@@ -23,8 +23,8 @@ class Info:
         -1,
         "loading stale",
         acl="dangerous",
-        differs="No `latencystats` section, and few of the fields about Redis's allocator, threads "
-        "and event loop. `used_memory` is the resident size of the process.",
+        differs="Few of the fields about Redis's allocator, threads and event loop. "
+        "`used_memory` is what the data would take on Redis; `used_memory_rss` is the process's.",
     )
     def info(self, session: Session, args: Args) -> Reply:
         """Report the node's state, by section."""

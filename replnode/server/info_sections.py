@@ -29,7 +29,6 @@ class Sections:
         self._engine, self._loop = engine, loop
         self._run_id = secrets.token_hex(20)
         self._started_s = time.monotonic()
-        self._startup_bytes = _resident_and_peak_bytes()[0]
         self._samples: deque[tuple[float, ...]] = deque(maxlen=_RATE_SAMPLES)
         self.sample()
 
@@ -97,30 +96,6 @@ class Sections:
             ),
         }
 
-    def memory(self) -> Fields:
-        resident, peak = _resident_and_peak_bytes()
-        sizes = {
-            "used_memory": resident,
-            "used_memory_rss": resident,
-            "used_memory_peak": peak,
-            "total_system_memory": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-            "maxmemory": 0,
-        }
-        clients = (s.link for s in self._engine.sessions if s.kind is not Kind.REPLICA)
-        return with_human_sizes(sizes, *sizes) | {
-            "used_memory_peak_perc": f"{100 * resident / peak:.2f}%",
-            "used_memory_startup": self._startup_bytes,
-            # Both compare used_memory_rss with used_memory, which are one figure here.
-            "mem_fragmentation_ratio": 1.0,
-            "mem_fragmentation_bytes": 0,
-            "maxmemory_policy": "noeviction",
-            "mem_clients_normal": sum(link.input_bytes + link.pending_bytes for link in clients),
-            "mem_allocator": "python",
-            "active_defrag_running": 0,
-            "lazyfree_pending_objects": 0,
-            "lazyfreed_objects": 0,
-        }
-
     def stats(self) -> Fields:
         engine, loop = self._engine, self._loop
         keyspace, pubsub = engine.keyspace, engine.pubsub
@@ -140,8 +115,6 @@ class Sections:
             "instantaneous_output_repl_kbps": link_written * per_s / 1024,
             "expired_keys": keyspace.expired_keys,
             "expired_subkeys": keyspace.expired_fields,
-            "evicted_keys": 0,
-            "evicted_clients": 0,
             "keyspace_hits": keyspace.hits,
             "keyspace_misses": keyspace.misses,
             "pubsub_channels": len(pubsub.channels.listeners),
@@ -191,34 +164,3 @@ class Sections:
             for db in self._engine.keyspace.databases
             if db.values
         }
-
-
-def with_human_sizes(fields: Fields, *names: str) -> dict[str, object]:
-    """The fields, with a `_human` one after each of those named."""
-    extended: dict[str, object] = {}
-    for name, value in fields.items():
-        extended[name] = value
-        if name in names and isinstance(value, int):
-            extended[f"{name}_human"] = _human(value)
-    return extended
-
-
-def _resident_and_peak_bytes() -> tuple[int, int]:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
-    try:
-        with open("/proc/self/statm") as file:
-            resident = int(file.read().split()[1]) * resource.getpagesize()
-    except OSError:  # no /proc
-        resident = peak
-    return resident, max(resident, peak)
-
-
-def _human(size: float) -> str:
-    if size < 1024:
-        return f"{size}B"
-    for unit in "KMGT":
-        size /= 1024
-        if size < 1024 or unit == "T":
-            break
-    return f"{size:.2f}{unit}"

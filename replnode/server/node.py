@@ -15,6 +15,8 @@ from replnode.commands.admin.command import CommandCommands
 from replnode.commands.admin.config import ConfigCommands
 from replnode.commands.admin.connection import ConnectionCommands
 from replnode.commands.admin.debug import DebugCommands
+from replnode.commands.admin.latency import LatencyCommands
+from replnode.commands.admin.memory import KeyUsageCommands, MemoryFault
 from replnode.commands.families import data_families
 from replnode.commands.scripting import Scripting
 from replnode.commands.transactions import TransactionCommands
@@ -26,8 +28,9 @@ from replnode.server.client_loop import ClientLoop
 from replnode.server.faults import FaultCommands
 from replnode.server.housekeeping import Housekeeping
 from replnode.server.info import Fields, Info
-from replnode.server.info_sections import Sections, with_human_sizes
+from replnode.server.info_sections import Sections
 from replnode.server.listeners import Listeners
+from replnode.server.memory_report import MemoryReport
 from replnode.server.migrate import Migrate
 from replnode.server.process import Process
 from replnode.server.shutdown import Shutdown
@@ -71,23 +74,31 @@ async def _run(config: Config, process: Process) -> None:
             return {}
         return {"shutdown_in_milliseconds": int((shutdown.deadline_s - time.monotonic()) * 1000)}
 
-    def script_memory() -> Fields:
-        sizes = "used_memory_lua", "used_memory_scripts", "used_memory_vm_total"
-        return with_human_sizes(scripting.memory(), *sizes)
-
+    memory, memory_fault = (
+        MemoryReport(engine, [replication.memory, scripting.memory]),
+        MemoryFault(engine),
+    )
+    latency = LatencyCommands(engine)
     shutdown = Shutdown(engine, persistence, replication, housekeeping, clean_up)
     info = Info(
         {
             "Server": [sections.server, shutdown_countdown, listeners.info],
             "Clients": [sections.clients],
-            "Memory": [sections.memory, replication.memory, script_memory],
+            "Memory": [memory.info],
             "Persistence": [persistence.info],
-            "Stats": [sections.stats, persistence.stats, replication.stats, migrate.stats],
+            "Stats": [
+                sections.stats,
+                engine.memory.stats,
+                persistence.stats,
+                replication.stats,
+                migrate.stats,
+            ],
             "Replication": [replication.info],
             "CPU": [sections.cpu],
             "Modules": [],
             "Commandstats": [sections.commands],
             "Errorstats": [sections.errors],
+            "Latencystats": [latency.percentiles],
             "Cluster": [lambda: {"cluster_enabled": 0}],
             "Keyspace": [sections.keyspace],
         }
@@ -95,8 +106,12 @@ async def _run(config: Config, process: Process) -> None:
     for owner in (
         *(TransactionCommands(engine.executor), ConnectionCommands(engine), clients, migrate),
         *(ConfigCommands(engine, access.files), CommandCommands(engine), access.commands, info),
-        *(DebugCommands(engine, expiry), FaultCommands(persistence, replication), housekeeping),
-        *(shutdown, unsupported),
+        *(
+            DebugCommands(engine, expiry),
+            FaultCommands(memory_fault, persistence, replication),
+            housekeeping,
+        ),
+        *(KeyUsageCommands(engine), memory, memory_fault, latency, shutdown, unsupported),
     ):
         engine.table.register(owner)
     access.load_users()
@@ -105,7 +120,7 @@ async def _run(config: Config, process: Process) -> None:
     housekeeping.ticked.subscribe(
         persistence.tick, replication.tick, migrate.tick, engine.blocking.tick
     )
-    housekeeping.ticked.subscribe(clients.end_pause_when_due, sections.sample)
+    housekeeping.ticked.subscribe(engine.memory.tick, clients.end_pause_when_due, sections.sample)
     engine.events.stats_reset.subscribe(
         sections.reset, persistence.reset_stats, replication.reset_stats
     )
@@ -124,4 +139,4 @@ async def _run(config: Config, process: Process) -> None:
         for task in (loop.run, persistence.run, replication.run):
             nursery.start_soon(task)
         nursery.start_soon(housekeeping.run)
-        nursery.start_soon(housekeeping.expire_keys)
+        nursery.start_soon(housekeeping.work_in_slices)

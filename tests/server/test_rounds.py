@@ -186,3 +186,21 @@ def test_the_bytes_of_resting_clients_are_counted(start_node):
         client.execute("GET", "k")
     for earlier, later in zip(before, totals(), strict=True):
         assert 100_000 < later - earlier < 105_000
+
+
+@pytest.mark.parametrize("slow", [("BITCOUNT", "big"), ("GETRANGE", "big", 0, 200_000)])
+def test_each_command_of_a_pipeline_sees_its_own_time(start_node, slow):
+    node = start_node()
+    node.execute("SETRANGE", "big", 2_000_000, "x")
+    node.execute("SET", "timer", 1, "EX", 1000)
+    (client,) = resting_clients(node, 1)
+    first_ms, *_, last_ms = client.pipeline([("PTTL", "timer"), *[slow] * 200, ("PTTL", "timer")])
+    assert first_ms > last_ms
+
+
+def test_time_stands_still_inside_a_transaction(node):
+    node.execute("SETRANGE", "big", 2_000_000, "x")
+    node.execute("SET", "timer", 1, "EX", 1000)
+    queued = [("PTTL", "timer"), *[("BITCOUNT", "big")] * 50, ("PTTL", "timer")]
+    first_ms, *_, last_ms = node.client().pipeline([("MULTI",), *queued, ("EXEC",)])[-1]
+    assert first_ms == last_ms

@@ -6,11 +6,21 @@ its keys, which it does for `maxmemory` and its policies.
 
 
 class Usage:
-    __slots__ = ("frequencies", "sizes", "total_bytes", "unmeasured", "used_ms")
+    __slots__ = (
+        "first_seen_ms",
+        "frequencies",
+        "sizes",
+        "total_bytes",
+        "unmeasured",
+        "unmeasured_mean_bytes",
+        "used_ms",
+    )
 
     def __init__(self) -> None:
         self.used_ms: dict[bytes, int] = {}  # when each key was last used, in Unix milliseconds
+        self.first_seen_ms = 0  # stands in for the keys that `used_ms` lacks
         self.frequencies: dict[bytes, int] = {}  # Redis's logarithmic counter, from 0 to 255
         self.sizes: dict[bytes, int] = {}
         self.total_bytes = 0  # the sum of `sizes`
         self.unmeasured: dict[bytes, object] = {}  # its keys have yet to get into `sizes`
+        self.unmeasured_mean_bytes = 0.0

@@ -1,0 +1,195 @@
+"""`maxmemory`: before each request, evict keys until the data fits, or else refuse to grow.
+
+The executor calls this only while it is `active`, and it then runs no command on the fast path. So
+a node with no limit pays nothing. The limit counts the data alone, as Redis would hold it: buffers
+for clients, replicas and the AOF are left out, which makes a test's outcome repeatable.
+"""
+
+import math
+import time
+from collections.abc import Callable
+
+from replnode import log
+from replnode.config import Config
+from replnode.engine.gate import Gate
+from replnode.engine.journal import Journal
+from replnode.engine.latency import LatencyMonitor
+from replnode.engine.session import Session
+from replnode.engine.table import WRITE, Command
+from replnode.resp.requests import Args
+from replnode.store.keyspace import Database, Keyspace
+from replnode.store.memory.ledger import Ledger
+from replnode.store.memory.sizes import EMPTY_SERVER_BYTES
+from replnode.store.memory.victims import Victims
+
+# They look at a key without that counting as a use of it.
+_ONLY_LOOKING = {"exists", "type", "ttl", "pttl", "expiretime", "pexpiretime", "watch"}
+_LOOKING_FAMILIES = ("object|", "memory|")
+_EVICTIONS_BETWEEN_CHECKS = 16
+_SLICE_AT_DEFAULT_TENACITY_S = 0.005
+
+
+class MemoryLimit:
+    def __init__(
+        self,
+        config: Config,
+        keyspace: Keyspace,
+        gate: Gate,
+        journal: Journal,
+        latency: LatencyMonitor,
+    ) -> None:
+        self._config, self._keyspace, self._gate = config, keyspace, gate
+        self._journal, self._latency = journal, latency
+        self.ledger = Ledger(keyspace, config)
+        self._victims = Victims(keyspace, config, self.ledger)
+        self.active = False
+        self.faulted = False  # DEBUG FAULT MEMORY FULL
+        self.evicted_keys = self.peak_bytes = 0
+        self._asked_for_idle_times = False
+        self._activity, self._active_at_ms = 0, keyspace.now_ms
+        self._exceeded_since_s: float | None = None
+        self._exceeded_s = 0.0
+        keyspace.key_expired.subscribe(self._note_expiry)
+        keyspace.fields_expired.subscribe(lambda db, key, fields: self._note_expiry(db, key))
+        config.watch(["maxmemory", "maxmemory-policy"], self._configure)
+        config.watch(["maxmemory"], self._warn_if_exceeded)
+        self._configure()
+
+    def used_bytes(self) -> int:
+        if self.ledger.tracking:
+            self.ledger.catch_up()
+        used_bytes = EMPTY_SERVER_BYTES + self.ledger.data_bytes()
+        self.peak_bytes = max(self.peak_bytes, used_bytes)
+        return used_bytes
+
+    def track_idle_times(self) -> None:
+        """Someone asks how idle a key is, so the node keeps that from now on."""
+        self._asked_for_idle_times = True
+        self._configure()
+
+    def set_fault(self, full: bool) -> None:
+        self.faulted = full
+        self._configure()
+
+    def make_room(self, end_unit: Callable[[], None]) -> bool:
+        """Evict, and tell the gate if the data still does not fit. Returns whether more is to do.
+
+        `end_unit` is called after each eviction, so that each is its own unit in the stream.
+        """
+        gate, config = self._gate, self._config
+        exempt = gate.is_replica and config.replica_ignore_maxmemory
+        limited = config.maxmemory and not (
+            exempt or gate.loading or gate.busy or gate.writes_paused
+        )
+        if self.ledger.tracking:
+            self.ledger.catch_up()
+        unfinished = stuck = False
+        if limited and self._excess_bytes() > 0:
+            with self._latency.timing("eviction-cycle"):
+                unfinished, stuck = self._evict(end_unit)
+        self._time_excess(unfinished or stuck)
+        gate.out_of_memory = stuck or (self.faulted and not exempt)
+        return unfinished
+
+    def before(self, session: Session, command: Command, args: Args) -> None:
+        """A command's handler is about to run."""
+        name, caller = command.name, session.caller or session
+        looks = name in _ONLY_LOOKING or name.startswith(_LOOKING_FAMILIES)
+        unnoticed = "T" in caller.flags and name != "touch"  # CLIENT NO-TOUCH
+        if self.ledger.tracking and not (looks or unnoticed or "scripting" in command.categories):
+            for position, _ in command.key_accesses(args):
+                self.ledger.note_use(session.db, args[position])
+
+    def after(self, session: Session, command: Command, args: Args) -> None:
+        """A command's handler has run."""
+        if self.ledger.tracking and command.flags & WRITE:
+            for db in self._keyspace.databases if command.crosses_databases else (session.db,):
+                for position, _ in command.key_accesses(args):
+                    self.ledger.measure(db, args[position])
+
+    def tick(self) -> None:
+        self._note_activity()
+        if not self.ledger.tracking and not self._gate.loading:
+            self.ledger.stop_tracking()
+
+    def stats(self) -> dict[str, int]:
+        since_s = self._exceeded_since_s
+        current_s = 0.0 if since_s is None else time.monotonic() - since_s
+        return {
+            "evicted_keys": self.evicted_keys,
+            "evicted_clients": 0,
+            "total_eviction_exceeded_time": int((self._exceeded_s + current_s) * 1000),
+            "current_eviction_exceeded_time": int(current_s * 1000),
+        }
+
+    def reset_stats(self) -> None:
+        self.evicted_keys, self._exceeded_s, self._exceeded_since_s = 0, 0.0, None
+
+    def _excess_bytes(self) -> int:
+        return EMPTY_SERVER_BYTES + self.ledger.data_bytes() - self._config.maxmemory
+
+    def _evict(self, end_unit: Callable[[], None]) -> tuple[bool, bool]:
+        """Returns whether it ran out of time, and whether it ran out of keys."""
+        verb = b"UNLINK" if self._config.lazyfree_lazy_eviction else b"DEL"
+        stop_s, count = time.monotonic() + self._slice_s(), 0
+        while self._excess_bytes() > 0:
+            if count and not count % _EVICTIONS_BETWEEN_CHECKS and time.monotonic() > stop_s:
+                return True, False
+            if (victim := self._victims.pick()) is None:
+                return False, True
+            db, key = victim
+            db.remove(key)
+            self.ledger.measure(db, key)
+            self.evicted_keys, count = self.evicted_keys + 1, count + 1
+            db.changed(key, "e", "evicted")
+            self._journal.record(db.index, [verb, key])
+            end_unit()
+        return False, False
+
+    def _slice_s(self) -> float:
+        """Longer than Redis's, since an eviction takes longer here."""
+        tenacity = self._config.maxmemory_eviction_tenacity
+        if tenacity == 100:
+            return math.inf
+        scale = tenacity / 10 if tenacity <= 10 else 1.15 ** (tenacity - 10)
+        return _SLICE_AT_DEFAULT_TENACITY_S * scale
+
+    def _time_excess(self, exceeded: bool) -> None:
+        if exceeded:
+            self._exceeded_since_s = self._exceeded_since_s or time.monotonic()
+        elif self._exceeded_since_s is not None:
+            self._exceeded_s += time.monotonic() - self._exceeded_since_s
+            self._exceeded_since_s = None
+
+    def _configure(self) -> None:
+        config, rule = self._config, self._config.maxmemory_policy.partition("-")[2]
+        self._keyspace.saved_usage = (
+            "idle" if rule == "lru" else "frequency" if rule == "lfu" else None
+        )
+        if config.maxmemory or rule in ("lru", "lfu") or self._asked_for_idle_times:
+            self._note_activity()
+            self.ledger.start_tracking(self._active_at_ms)
+        else:
+            self.ledger.stop_tracking()
+        self.active = self.ledger.tracking or self.faulted
+        if not self.active:
+            self._gate.out_of_memory = False
+            self._time_excess(False)
+
+    def _note_activity(self) -> None:
+        """A key that was never tracked has been idle at least since the last use of any key."""
+        keyspace = self._keyspace
+        if (activity := keyspace.dirty + keyspace.hits) != self._activity:
+            self._activity, self._active_at_ms = activity, keyspace.now_ms
+
+    def _note_expiry(self, db: Database, key: bytes) -> None:
+        if self.ledger.tracking:
+            self.ledger.measure(db, key)
+
+    def _warn_if_exceeded(self) -> None:
+        if 0 < (limit := self._config.maxmemory) < (used_bytes := self.used_bytes()):
+            log.warning(
+                f"WARNING: the new maxmemory value set via CONFIG SET ({limit}) is smaller than "
+                f"the current memory usage ({used_bytes}). Keys will be evicted, or writes "
+                "refused, as maxmemory-policy says."
+            )
