@@ -83,7 +83,7 @@ def shared_node(request, _shared_nodes):
                 cleanup.callback(hand_back, server, _settings(node), len(node.log()))
             with node.client() as client:
                 client.pipeline([("CLIENT", "KILL", "TYPE", kind) for kind in ("normal", "pubsub")])
-                client.execute("FLUSHALL")
+                client.execute("FLUSHALL", "SYNC")
             node._disconnect()
             return node
 

@@ -12,6 +12,7 @@ from replnode.events import Event
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
+from replnode.store.values import type_of
 
 _POSTPONED = Block(0, lambda: None, interruptible=False)
 
@@ -110,7 +111,8 @@ class Blocking:
             db, key = place = next(iter(self.ready))
             del self.ready[place]
             for waiter in list(self.by_key.get(place, ())):
-                fits = type(db.values.get(key)) is waiter.block.value_type and not db.is_due(key)
+                kind = type_of(db.values[key]) if key in db.values and not db.is_due(key) else None
+                fits = kind is not None and kind is waiter.block.value_type
                 still_waiting = self.waiters.get(waiter.session.id) is waiter
                 if still_waiting and (fits or waiter.block.retry_when_gone):
                     self.forget(waiter.session)

@@ -6,8 +6,8 @@ from replnode import log
 from replnode.engine.journal import Journal
 from replnode.engine.session import Session
 from replnode.engine.table import WRITE, Command
-from replnode.rdb import dump_value
 from replnode.rdb.read_values import is_empty
+from replnode.rdb.restoring import field_deadline_commands, portable_payload
 from replnode.resp.replies import CommandError
 from replnode.resp.requests import Args
 
@@ -46,7 +46,7 @@ def _restate_keys(journal: Journal, session: Session, command: Command, args: Ar
     keys = dict.fromkeys(args[position] for position, _ in command.key_accesses(args))
     for db in keyspace.databases if command.crosses_databases else [session.db]:
         for key in keys:
-            value = db.values.get(key)
+            value = db.peek(key)
             if value is not None and is_empty(value):  # created, and never filled
                 db.remove(key)
                 value = None
@@ -54,7 +54,9 @@ def _restate_keys(journal: Journal, session: Session, command: Command, args: Ar
                 journal.record(db.index, [b"DEL", key], session.targets)
             elif journal.sinks:
                 deadline = b"%d" % db.deadlines.get(key, 0)
-                effect = [b"RESTORE", key, deadline, dump_value(value), b"REPLACE", b"ABSTTL"]
-                journal.record(db.index, effect, session.targets)
+                payload = portable_payload(keyspace, value, session.config.rdb_version)
+                restore = [b"RESTORE", key, deadline, payload, b"REPLACE", b"ABSTTL"]
+                for effect in (restore, *field_deadline_commands(key, value)):
+                    journal.record(db.index, effect, session.targets)
             db.touch(key)
             keyspace.dirty += 1

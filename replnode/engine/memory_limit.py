@@ -138,7 +138,7 @@ class MemoryLimit:
             if (victim := self._victims.pick()) is None:
                 return False, True
             db, key = victim
-            db.remove(key)
+            self._keyspace.reclaimer.take(db.remove(key))
             self.ledger.measure(db, key)
             self.evicted_keys, count = self.evicted_keys + 1, count + 1
             db.changed(key, "e", "evicted")

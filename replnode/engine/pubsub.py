@@ -1,5 +1,7 @@
 """Publish and subscribe: channels, patterns, shard channels, and keyspace notifications."""
 
+from collections.abc import Sequence
+
 from replnode.config import Config
 from replnode.engine.arguments import wrong_subcommand
 from replnode.engine.journal import REPLICAS, Journal
@@ -149,13 +151,32 @@ class PubSub:
     def _switch_notifications(self) -> None:
         self._keyspace.notify = self._notify if self._config.notify_keyspace_events else None
 
-    def _notify(self, db: Database, event_class: str, event: str, name: bytes) -> None:
+    def _notify(
+        self, db: Database, event_class: str, event: str, name: bytes, fields: Sequence[bytes] = ()
+    ) -> None:
         letters = self._config.notify_keyspace_events
         if event_class in letters:
             if "K" in letters:
                 self.publish(b"__keyspace@%d__:%b" % (db.index, name), event.encode())
             if "E" in letters:
                 self.publish(b"__keyevent@%d__:%b" % (db.index, event.encode()), name)
+            if fields and any(letter in letters for letter in "STIV"):
+                self._notify_fields(db.index, event.encode(), name, fields)
+
+    def _notify_fields(self, db: int, event: bytes, name: bytes, fields: Sequence[bytes]) -> None:
+        """Redis 8.8's subkey notifications, which say which fields of a hash an event concerns."""
+        letters = self._config.notify_keyspace_events
+        listed = b",".join([b"%d:%b" % (len(field), field) for field in fields])
+        if "S" in letters:
+            self.publish(b"__subkeyspace@%d__:%b" % (db, name), b"%b|%b" % (event, listed))
+        if "T" in letters:
+            message = b"%d:%b|%b" % (len(name), name, listed)
+            self.publish(b"__subkeyevent@%d__:%b" % (db, event), message)
+        if "I" in letters and b"\n" not in name:
+            for field in fields:
+                self.publish(b"__subkeyspaceitem@%d__:%b\n%b" % (db, name, field), event)
+        if "V" in letters:
+            self.publish(b"__subkeyspaceevent@%d__:%b|%b" % (db, event, name), listed)
 
 
 def _even_when_muted(session: Session, confirmations: Several) -> Reply:

@@ -1,5 +1,6 @@
 """The work that no request asks for: timers, expiry, eviction, idle clients and garbage."""
 
+import functools
 import gc
 import sys
 import time
@@ -49,7 +50,8 @@ class Housekeeping:
 
     async def work_in_slices(self) -> None:
         """Do the work that may pile up, a little at a time, so that it never stalls clients."""
-        jobs = self._expire_some, self._evict_some
+        reclaim_some = functools.partial(self._executor.keyspace.reclaimer.run, _SLICE_S)
+        jobs = self._expire_some, self._evict_some, reclaim_some
         while True:
             more = False
             if not self.paused and not self._gate.loading:

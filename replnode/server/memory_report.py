@@ -108,7 +108,7 @@ class MemoryReport:
             "mem_aof_buffer": len(engine.journal.buffer),
             "mem_allocator": "python",
             "active_defrag_running": 0,
-            "lazyfree_pending_objects": 0,
+            "lazyfree_pending_objects": len(engine.keyspace.reclaimer),
             "lazyfreed_objects": 0,
             **{name: value for supply in self._others for name, value in supply().items()},
         }

@@ -120,7 +120,8 @@ async def _run(config: Config, process: Process) -> None:
     housekeeping.ticked.subscribe(
         persistence.tick, replication.tick, migrate.tick, engine.blocking.tick
     )
-    housekeeping.ticked.subscribe(engine.memory.tick, clients.end_pause_when_due, sections.sample)
+    housekeeping.ticked.subscribe(engine.memory.tick, engine.keyspace.scans.drop_idle)
+    housekeeping.ticked.subscribe(clients.end_pause_when_due, sections.sample)
     engine.events.stats_reset.subscribe(
         sections.reset, persistence.reset_stats, replication.reset_stats
     )

@@ -31,7 +31,7 @@ def used(node):
 
 
 def growth(node, make):
-    node.execute("FLUSHALL")
+    node.execute("FLUSHALL", "SYNC")
     before = used(node)
     with node.client() as client:
         for start in range(0, 6000, 100):

@@ -120,7 +120,6 @@ def test_an_eviction_reaches_the_stream_the_aof_and_subscribers(start_node):
     listener = master.client()
     listener.execute("SUBSCRIBE", "__keyevent@0__:evicted")
     with Tap(master.url) as tap:
-        wait_until(lambda: master.info()["connected_slaves"] == 2 or next(tap) is None, "the tap")
         master.execute("CONFIG", "SET", "maxmemory-policy", "allkeys-random", "maxmemory", 1)
         assert listener.read()[2] == b"k"
         writes = (event.args for event in tap if isinstance(event, Command))

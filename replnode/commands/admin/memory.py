@@ -32,7 +32,7 @@ class KeyUsageCommands:
     )
     def idle_time(self, session: Session, args: Args) -> Reply:
         """Return the seconds since a key was last used."""
-        if session.db.read(args[2]) is None:
+        if session.db.read_stored(args[2]) is None:
             return None
         if session.config.maxmemory_policy.endswith("lfu"):
             raise CommandError(
@@ -44,7 +44,7 @@ class KeyUsageCommands:
     @command("object|freq", 3, "readonly", acl="keyspace", keys=_KEY)
     def frequency(self, session: Session, args: Args) -> Reply:
         """Return the logarithmic count of a key's uses, under an LFU policy."""
-        if session.db.read(args[2]) is None:
+        if session.db.read_stored(args[2]) is None:
             return None
         if not session.config.maxmemory_policy.endswith("lfu"):
             raise CommandError(
@@ -67,7 +67,7 @@ class KeyUsageCommands:
             operand = next(remaining, None)
             if word.lower() != b"samples" or operand is None or (samples := integer(operand)) < 0:
                 raise CommandError(SYNTAX_ERROR)
-        value = session.db.values.get(args[2])
+        value = session.db.peek(args[2])
         if value is None:
             return None
         return key_bytes(args[2], value, session.config, samples or sys.maxsize)

@@ -27,7 +27,7 @@ def object_encoding(session: Session, args: Args) -> Reply:
 @_declare("refcount", "Always 1: small integers are not shared between keys.")
 def object_refcount(session: Session, args: Args) -> Reply:
     """Return the number of keys that share a key's value."""
-    return None if session.db.read(args[2]) is None else 1
+    return None if session.db.read_stored(args[2]) is None else 1
 
 
 @debug_subcommand("quicklist-packed-threshold", 3)

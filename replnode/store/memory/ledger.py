@@ -50,7 +50,7 @@ class Ledger:
 
     def measure(self, db: Database, key: bytes) -> None:
         """Call this after a key may have come, gone or changed."""
-        usage, value = db.usage, db.values.get(key)
+        usage, value = db.usage, db.peek(key)
         was_known = usage.unmeasured.pop(key, None) is not None or key in usage.sizes
         usage.total_bytes -= usage.sizes.pop(key, 0)
         if value is None:
@@ -121,4 +121,7 @@ class Ledger:
         values, config = db.values, self._config
         few = len(values) <= _KEYS_AT_ONCE
         keys = values if few else positions.sample(values, Random(0), _SAMPLE_KEYS)
-        return sum(key_bytes(key, values[key], config) for key in keys) / len(keys)
+        sizes = [
+            key_bytes(key, value, config) for key in keys if (value := db.peek(key)) is not None
+        ]
+        return sum(sizes) / len(sizes)
