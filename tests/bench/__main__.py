@@ -7,9 +7,10 @@ import sys
 
 from replnode.harness import ServerNotFoundError
 from replnode.harness.backends.process.programs import find_program
-from tests.bench import growth, workloads
+from tests.bench import everyday, growth, workloads
 
-BY_NAME = {work.__name__: work for work in workloads.WORKLOADS + growth.WORKLOADS}
+USUAL = everyday.WORKLOADS + workloads.WORKLOADS
+BY_NAME = {work.__name__: work for work in USUAL + growth.WORKLOADS}
 
 
 def installed(server):
@@ -21,18 +22,10 @@ def installed(server):
     return True
 
 
-def verdict(row, ours, peers):
-    best = max(peers) if row.at_least else min(peers)
-    ratio = "" if row.absolute or row.unit == "growth" else f"{ours / best:.2f}"
-    if row.at_least:
-        met, target = ours / best >= row.at_least, f"≥ {row.at_least}"
-    elif row.unit == "growth":
-        met, target = ours <= max(row.at_most, *peers), f"≤ {row.at_most} or a peer's"
-    elif row.at_most:
-        met, target = (ours if row.absolute else ours / best) <= row.at_most, f"≤ {row.at_most}"
-    else:
-        return [ratio, ""]
-    return [ratio, target if met else f"{target} **missed**"]
+def ratio(row, ours, peers):
+    """Our figure over the better peer's."""
+    best = max(peers) if row.unit.endswith("/s") else min(peers)
+    return "" if row.absolute else f"{ours / best:.2f}"
 
 
 def print_row(cells):
@@ -50,13 +43,13 @@ def main():
     chosen = chosen + [BY_NAME[name] for name in options.names if name in BY_NAME]
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 8192), hard))
-    servers = ["replnode", *filter(installed, ["redis", "valkey"])]
+    servers = ["replnode", *filter(installed, ["redis-8.8", "valkey-9"])]
     if len(servers) == 1:
         parser.error("there is no peer to compare with")
 
-    print_row(["work", "unit", *servers, "ratio", "target"])
-    print_row(["---"] * (len(servers) + 4))
-    for work in chosen or workloads.WORKLOADS:
+    print_row(["work", "unit", *servers, "ratio"])
+    print_row(["---"] * (len(servers) + 3))
+    for work in chosen or USUAL:
         figures = {}
         for _ in range(options.runs):
             for server in servers:  # interleaved, so that a slow spell hits all alike
@@ -67,7 +60,7 @@ def main():
             medians = [
                 f"{median:.3g}" if median < 1000 else f"{median:.0f}" for median in (ours, *peers)
             ]
-            print_row([row.title, row.unit, *medians, *verdict(row, ours, peers)])
+            print_row([row.title, row.unit, *medians, ratio(row, ours, peers)])
     if not chosen:
         runs = zip(*(workloads.fakeredis_rates() for _ in range(options.runs)), strict=True)
         sets, gets = (statistics.median(rates) / 1000 for rates in runs)

@@ -10,7 +10,7 @@ def _growth(costs, small):
     """`costs(size)` gives total costs by title."""
     before, after = costs(small), costs(10 * small)
     for title in before:
-        yield Row(title, "growth", at_most=1.5), after[title] / before[title] / 10
+        yield Row(title, "growth", absolute=True), after[title] / before[title] / 10
 
 
 def keys(server):

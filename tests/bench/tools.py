@@ -1,7 +1,7 @@
 """What the workloads share."""
 
 import contextlib
-import csv
+import itertools
 import random
 import subprocess
 import time
@@ -46,6 +46,13 @@ def populate(target, keys):
     slowly(target, "DEBUG", "POPULATE", keys, "key", 16)
 
 
+def send_all(target, commands):
+    commands = iter(commands)
+    with target.client(timeout=PATIENCE_S) as client:
+        while batch := list(itertools.islice(commands, 500)):
+            assert not any(isinstance(reply, Exception) for reply in client.pipeline(batch))
+
+
 def populate_mixed(target):
     """10,000 small values of each type, and 50 of each with 1,000 members."""
     rng = random.Random(1)
@@ -81,21 +88,34 @@ def resident_bytes(target):
     return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(target.pid)])) * 1024
 
 
+def settled_resident_bytes(target):
+    """Once the server has finished what it does in the background after a burst of writes."""
+    for _ in range(40):
+        before_s = cpu_s(target)
+        time.sleep(0.5)
+        if cpu_s(target) - before_s < 0.02:
+            break
+    return resident_bytes(target)
+
+
 def cpu_s(target):
     usage = target.info("cpu")
     return usage["used_cpu_sys"] + usage["used_cpu_user"]
 
 
 def redis_benchmark(port, test, requests, pipeline=1, clients=50):
-    """One row of redis-benchmark's figures: `rps`, `p99_latency_ms`, `max_latency_ms`..."""
-    options = {"-p": port, "-t": test, "-n": requests, "-P": pipeline, "-c": clients, "-r": 100_000}
+    """The figures of a built-in test or a command: `rps`, `p99_latency_ms`, `max_latency_ms`..."""
+    options = {"-p": port, "-n": requests, "-P": pipeline, "-c": clients, "-r": 100_000}
     command = [
         "redis-benchmark",
         "--csv",
         *(str(word) for pair in options.items() for word in pair),
+        *(("-t", test) if isinstance(test, str) else map(str, test)),
     ]
     output = subprocess.check_output(
         command, stderr=subprocess.DEVNULL, text=True, timeout=PATIENCE_S
     )
-    row = next(csv.DictReader(output.splitlines()))
-    return {name: float(value) for name, value in row.items() if name != "test"}
+    # The first column holds the command, with its own commas, quotes and lines.
+    names = output.partition("\n")[0].replace('"', "").split(",")[1:]
+    figures = output.strip().replace('"', "").split(",")[-len(names) :]
+    return dict(zip(names, map(float, figures), strict=True))

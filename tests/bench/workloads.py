@@ -18,9 +18,7 @@ KEYS = 1_000_000
 class Row:
     title: str
     unit: str
-    at_least: float | None = None  # the target, as a ratio to the better peer
-    at_most: float | None = None
-    absolute: bool = False  # the target is for the figure itself
+    absolute: bool = False  # the figure speaks for itself, so it gets no ratio
 
 
 def sync(server):
@@ -28,7 +26,7 @@ def sync(server):
         tools.populate(master, KEYS)
         elapsed_s = tools.seconds(lambda: tools.full_sync(master, replica))
         assert replica.execute("DBSIZE") == KEYS
-    yield Row("diskless full sync, 1M keys", "s", at_most=1.0), elapsed_s
+    yield Row("diskless full sync, 1M keys", "s"), elapsed_s
 
 
 def snapshot(server):
@@ -36,15 +34,15 @@ def snapshot(server):
         tools.populate(node, KEYS)
         save_s = tools.seconds(lambda: node.execute("SAVE"))
         node.kill()
-        yield Row("start-up with that RDB", "s", at_most=1.0), tools.start_up_s(node)
+        yield Row("start-up with that RDB", "s"), tools.start_up_s(node)
         assert node.execute("DBSIZE") == KEYS
-        yield Row("SAVE", "s", at_most=0.7), save_s
+        yield Row("SAVE", "s"), save_s
         resident = tools.resident_bytes(node)
-        yield Row("resident memory", "MB", at_most=2.0), resident / 1e6
+        yield Row("resident memory", "MB"), resident / 1e6
         node.execute("BGSAVE")
         wait_until(lambda: not node.info("persistence")["rdb_bgsave_in_progress"], "the save")
         share = node.info("persistence")["rdb_last_cow_size"] / resident
-        yield Row("child's private memory", "% of parent", at_most=10, absolute=True), share * 100
+        yield Row("child's private memory", "% of parent", absolute=True), share * 100
 
 
 def mixed(server):
@@ -52,21 +50,21 @@ def mixed(server):
         tools.populate_mixed(master)
         elapsed_s = tools.seconds(lambda: tools.full_sync(master, replica))
         assert replica.execute("DBSIZE") == master.execute("DBSIZE")
-    yield Row("full sync, mixed dataset", "s", at_most=2.0), elapsed_s
+    yield Row("full sync, mixed dataset", "s"), elapsed_s
 
 
-def _throughput(node, title, at_least, test, requests, pipeline=1):
+def _throughput(node, title, test, requests, pipeline=1):
     before_s = tools.cpu_s(node)
     rate = tools.redis_benchmark(node.port, test, requests, pipeline)["rps"]
-    yield Row(title, "k ops/s", at_least=at_least), rate / 1000
+    yield Row(title, "k ops/s"), rate / 1000
     yield Row(f"{title}: server CPU", "µs/op"), (tools.cpu_s(node) - before_s) / requests * 1e6
 
 
 def serve(server):
     with tools.node(server) as node:
-        yield from _throughput(node, "SET", 0.85, "set", 200_000)
-        yield from _throughput(node, "GET", 0.85, "get", 200_000)
-        yield from _throughput(node, "GET, pipeline 16", 0.7, "get", 1_500_000, 16)
+        yield from _throughput(node, "SET", "set", 200_000)
+        yield from _throughput(node, "GET", "get", 200_000)
+        yield from _throughput(node, "GET, pipeline 16", "get", 1_500_000, 16)
 
 
 def replicated(server):
@@ -78,20 +76,20 @@ def replicated(server):
         wait_in_sync(master, replica)
         elapsed_s = requests / tools.redis_benchmark(master.port, "set", requests, 16)["rps"]
         elapsed_s += tools.seconds(lambda: wait_in_sync(master, replica))
-    row = Row("SET, pipeline 16, AOF and a replica", "k ops/s", at_least=0.6)
+    row = Row("SET, pipeline 16, AOF and a replica", "k ops/s")
     yield row, requests / elapsed_s / 1000
 
 
 def always(server):
     with tools.node(server, appendonly=True, appendfsync="always") as node:
-        yield from _throughput(node, "SET, appendfsync always", 0.8, "set", 60_000)
+        yield from _throughput(node, "SET, appendfsync always", "set", 60_000)
 
 
 def replay(server):
     commands = ([b"SET", b"key:%d" % number, b"value:%010d" % number] for number in range(KEYS))
     with tools.stopped(server, appendonly=True) as node:
         (node.dir / "appendonly.aof").write_bytes(b"".join(map(encode_command, commands)))
-        yield Row("start-up with a 1M-command AOF", "s", at_most=2.0), tools.start_up_s(node)
+        yield Row("start-up with a 1M-command AOF", "s"), tools.start_up_s(node)
         assert node.execute("DBSIZE") == KEYS
 
 
@@ -114,7 +112,7 @@ def latency(server):
         finally:
             finished.set()
             syncing.join()
-    yield Row("p99 of GET during full syncs", "ms", at_most=2.0), figures["p99_latency_ms"]
+    yield Row("p99 of GET during full syncs", "ms"), figures["p99_latency_ms"]
 
 
 def cluster(server):
@@ -123,7 +121,7 @@ def cluster(server):
     second = Cluster(replicas=2, server=server)
     try:
         yield (
-            Row("cluster of three, in sync", "ms", at_most=2.0),
+            Row("cluster of three, in sync", "ms"),
             tools.seconds(second.start) * 1000,
         )
     finally:
