@@ -57,7 +57,7 @@ def _value(value: Value) -> Any:
         case SortedSet():
             return [
                 [describe_string(member), score if math.isfinite(score) else str(score)]
-                for score, member in value.order
+                for score, member in value
             ]
         case Stream():
             return _stream(value)

@@ -1,25 +1,21 @@
-"""What Redis would say of a value: its encoding, the order of a small one, and its size.
+"""Works out what Redis would say of a value: its encoding, and the order of a small set.
 
-Values here have one representation each. An encoding is worked out from what the value holds
-now, whereas Redis remembers that a value was once large.
+An encoding follows from what the value holds now, whereas Redis remembers that it was once large.
 """
 
-import sys
 from collections import deque
 from collections.abc import Iterable
-from itertools import chain, islice
+from itertools import chain
 
 from replnode.config import Config
 from replnode.resp.numbers import parse_int
 from replnode.store.sorted_set import SortedSet
-from replnode.store.stream import Stream
 from replnode.store.values import Hash, Set, Value
 
 _MAX_EMBEDDED_BYTES = 44
 _LIST_NODE_BYTES = (4096, 8192, 16384, 32768, 65536)  # for list-max-listpack-size -1 to -5
 _COUNTED_LIST_NODE_BYTES = 8192
 _LISTPACK_FRAME_BYTES = 7
-_DICT_ENTRY_BYTES = 32
 
 
 def encoding_of(value: Value, config: Config) -> str:
@@ -52,24 +48,6 @@ def set_order(members: Iterable[bytes], config: Config) -> list[bytes]:
         except ValueError:
             pass
     return listed
-
-
-def memory_bytes(key: bytes, value: Value, samples: int | None) -> int:
-    """What the key takes in this process, judging its items by the first `samples`."""
-    size = _DICT_ENTRY_BYTES + sys.getsizeof(key) + sys.getsizeof(value)
-    items: Iterable[Iterable[object]]
-    if isinstance(value, bytes | bytearray) or not value:
-        return size
-    if isinstance(value, Stream):
-        size += sys.getsizeof(value.entries)
-        items = ((entry_id, *entry_id, item, *item) for entry_id, item in value.entries.items())
-    elif isinstance(value, SortedSet):
-        size += sys.getsizeof(value.scores)
-        items = value.scores.items()
-    else:
-        items = value.items() if isinstance(value, Hash) else zip(value)
-    sampled = [sum(map(sys.getsizeof, parts)) for parts in islice(items, samples)]
-    return size + sum(sampled) * len(value) // len(sampled)
 
 
 def _set_encoding(value: Set, config: Config) -> str:

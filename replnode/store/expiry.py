@@ -31,7 +31,7 @@ def expire_fields(db: Database, key: bytes, value: Hash, fields: list[bytes]) ->
     for field in fields:
         remove_field(value, field)
     db.keyspace.expired_fields += len(fields)
-    db.announce(key, "h", "hexpired")
+    db.announce(key, "h", "hexpired", fields)
     db.remove_if_empty(key)
     db.touch(key)
     db.keyspace.fields_expired.emit(db, key, fields)

@@ -8,7 +8,7 @@
 
 import enum
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol, TypeVar, overload
 
 from replnode.events import Event
@@ -139,7 +139,7 @@ class Database:
             if not keep_deadline:
                 self.deadlines.pop(key, None)
         if self.keyspace.notify is not None and key not in self.values:
-            self.keyspace.notify(self, "n", "new", key)
+            self.keyspace.notify(self, "n", "new", key, ())
         self.values[key] = value
         if type(value) is not bytes and has_field_deadlines(value):
             self.expiring_hashes[key] = None
@@ -159,19 +159,23 @@ class Database:
         if self.keyspace.local_deadlines is not None and self.keyspace.expiry is Expiry.HIDE:
             self.keyspace.local_deadlines[self.index, key] = None
 
-    def changed(self, key: bytes, event_class: str, event: str, count: int = 1) -> None:
+    def changed(
+        self, key: bytes, event_class: str, event: str, count: int = 1, fields: Sequence[bytes] = ()
+    ) -> None:
         """Report `count` changes to a key. `event_class` is a notify-keyspace-events letter."""
         keyspace = self.keyspace
         keyspace.dirty += count
         if key in self.observed:
             self.touch(key)
         if keyspace.notify is not None:
-            keyspace.notify(self, event_class, event, key)
+            keyspace.notify(self, event_class, event, key, fields)
 
-    def announce(self, key: bytes, event_class: str, event: str) -> None:
+    def announce(
+        self, key: bytes, event_class: str, event: str, fields: Sequence[bytes] = ()
+    ) -> None:
         """Send a keyspace notification and nothing else."""
         if self.keyspace.notify is not None:
-            self.keyspace.notify(self, event_class, event, key)
+            self.keyspace.notify(self, event_class, event, key, fields)
 
     def touch(self, key: bytes) -> None:
         """Tell a key's watchers and waiters, and nobody else."""
@@ -193,7 +197,8 @@ class Database:
     def expire_if_due(self, key: bytes, writing: bool = False) -> bool:
         """Whether the key counts as gone. Deletes it where this node may."""
         keyspace = self.keyspace
-        if not self.is_due(key) or keyspace.expiry is Expiry.IGNORE:
+        now_ms = keyspace.now_ms
+        if self.deadlines.get(key, now_ms) >= now_ms or keyspace.expiry is Expiry.IGNORE:
             return False
         # A write on a writable replica must not build on a value that its client cannot see.
         if keyspace.expiry is Expiry.DELETE or (writing and keyspace.local_deadlines is not None):
@@ -238,7 +243,7 @@ class Database:
         keyspace = self.keyspace
         keyspace.misses += 1
         if keyspace.notify is not None:
-            keyspace.notify(self, "m", "keymiss", key)
+            keyspace.notify(self, "m", "keymiss", key, ())
 
 
 class Keyspace:
@@ -286,7 +291,7 @@ class Keyspace:
         self.reclaimer = Reclaimer()
         self.scans = Scans(self.reclaimer)
         self.observers: list[Observer] = []
-        self.notify: Callable[[Database, str, str, bytes], None] | None = None
+        self.notify: Callable[[Database, str, str, bytes, Sequence[bytes]], None] | None = None
         self.key_expired: Event[Database, bytes] = Event()
         self.fields_expired: Event[Database, bytes, list[bytes]] = Event()
         self.flushed_all: Event[[]] = Event()
