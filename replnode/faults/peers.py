@@ -12,10 +12,11 @@ from replnode.resp.requests import Args
 # The harness opens its connections with this. It is an empty request, which every server skips
 # without a reply, a password or a trace in its statistics.
 HARNESS_GREETING = b"*-7357\r\n"
+# A replica may send these before REPLCONF, in this order, and so may an application.
+REPLICA_OPENINGS: tuple[bytes, ...] = (b"PING", b"AUTH")
 
 _SENTINEL_NAME = re.compile(rb"sentinel-[0-9a-f]{8}-(cmd|pubsub)")
 _REPLICATION_COMMANDS = (b"REPLCONF", b"PSYNC", b"SYNC")
-_REPLICA_OPENINGS = (b"PING", b"AUTH")
 _LOOKAHEAD = 3
 
 
@@ -34,10 +35,6 @@ def is_sentinel_name(name: bytes) -> bool:
 
 def is_fault_command(args: Args) -> bool:
     return len(args) > 1 and args[0].upper() == b"DEBUG" and args[1].upper() == b"FAULT"
-
-
-def could_open_a_handshake(args: Args) -> bool:
-    return args[0].upper() in _REPLICA_OPENINGS
 
 
 def name_given_by(args: Args) -> bytes | None:

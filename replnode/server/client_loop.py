@@ -27,12 +27,15 @@ _ROUNDS_WHILE_BUSY = 4
 _EXTRA_POLLS = 3
 
 
-class Client(Protocol):
+class Flushable(Protocol):
     descriptor: int
 
+    def flush(self) -> None: ...
+
+
+class Client(Flushable, Protocol):
     def serve_input(self) -> None: ...
     def advance(self) -> None: ...
-    def flush(self) -> None: ...
 
 
 class Durability(Protocol):
@@ -49,10 +52,12 @@ class ClientLoop:
         self.poller = open_poller()
         self.durability = durability
         self.before_replies: Event[[]] = Event()
+        self.accepted: Event[Client] = Event()
         self.arrived: deque[Client] = deque()
-        self.unflushed: dict[Client, None] = {}
+        self.unflushed: dict[Flushable, None] = {}
         self.resumed: dict[Client, None] = {}
         self.resting: dict[int, Client] = {}  # by descriptor
+        self.alarms: dict[Flushable, float] = {}  # when to flush output that a fault delays
         self.bytes_read = self.bytes_written = self.rounds = 0
         self._handlers: dict[int, Callable[[int], None]] = {}
         self._waiting: trio.CancelScope | None = None
@@ -60,9 +65,11 @@ class ClientLoop:
         engine.events.round_needed.subscribe(self.wake)
         engine.events.long_work_paused.subscribe(self.serve_while_busy)
 
-    def watch(self, descriptor: int, handler: Callable[[int], None]) -> None:
+    def watch(
+        self, descriptor: int, handler: Callable[[int], None], events: int = READABLE
+    ) -> None:
         """Call `handler(events)` in each round in which the descriptor is ready."""
-        self.poller.register(descriptor, READABLE)
+        self.poller.register(descriptor, events)
         self._handlers[descriptor] = handler
 
     def unwatch(self, descriptor: int) -> None:
@@ -103,6 +110,8 @@ class ClientLoop:
         events = self.poller.poll(0)
         if self._blocking.deadlines:
             self._blocking.release_timed_out(time.monotonic())
+        if self.alarms:
+            self._ring_alarms()
         if not events and not self._woken:
             return False
         self.rounds += 1
@@ -176,4 +185,14 @@ class ClientLoop:
 
     def _time_to_next_timeout_s(self) -> float:
         deadlines = self._blocking.deadlines
-        return max(deadlines[0][0] - time.monotonic(), 0) if deadlines else math.inf
+        due_s = deadlines[0][0] if deadlines else math.inf
+        if self.alarms:
+            due_s = min(due_s, *self.alarms.values())
+        return max(due_s - time.monotonic(), 0)
+
+    def _ring_alarms(self) -> None:
+        now_s = time.monotonic()
+        for client in [client for client, due_s in self.alarms.items() if due_s <= now_s]:
+            del self.alarms[client]
+            self.unflushed[client] = None
+            self._woken = True

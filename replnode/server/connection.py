@@ -1,28 +1,48 @@
-"""One client's socket: its requests, its replies, and the bounds on both."""
+"""One client's socket on a node: it reads the requests, runs them, and writes the replies.
 
-import contextlib
+Both directions are bounded here. While client faults are on, an `Interposer` stands between the
+connection and its socket; without one, faults cost a connection nothing.
+"""
+
 import errno
 import ipaddress
 import os
 import socket
 import ssl
 import time
+from typing import Protocol
 
 from replnode import log
 from replnode.commands.admin.clients import client_type, describe
 from replnode.engine.core import UNAUTHENTICATED_BYTES, Engine
 from replnode.engine.session import Kind, Link
+from replnode.faults.peers import HARNESS_GREETING
 from replnode.native import loops
 from replnode.resp.encoder import encode_reply
 from replnode.resp.replies import CommandError
 from replnode.resp.requests import Args, ProtocolError, RequestParser
 from replnode.server.client_loop import ClientLoop
+from replnode.server.client_socket import NOT_READY, READ_BYTES, hang_up
 from replnode.server.poller import READABLE, WRITABLE
 
-_READ_BYTES = 64 * 1024
 # Redis lets a normal client's output grow without end. Here its commands wait beyond this.
-_MAX_OUTPUT_BYTES = 2**30
-_NOT_READY = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+MAX_OUTPUT_BYTES = 2**30
+
+
+class Interposer(Protocol):
+    """Takes over the socket, and decides when requests run and when output leaves."""
+
+    @property
+    def queued_bytes(self) -> int: ...
+
+    def run_next(self) -> bool:
+        """Run the connection's next request. False if it must wait."""
+
+    def take_output(self, then_close: str | None) -> None:
+        """Take the connection's output. `then_close` is a reason to close it afterwards."""
+
+    def connection_closed(self) -> None:
+        """Close the socket, now or later."""
 
 
 class Connection(Link):
@@ -43,12 +63,31 @@ class Connection(Link):
         self._running = self._closed = self._awaiting_room = False
         self._close_reason: str | None = None  # set while the last replies leave
         self._over_soft_limit_since_s: float | None = None
+        self.has_spoken = self.is_the_harness = False
+        self.interposer: Interposer | None = None
         self.session = engine.open_session(Kind.CLIENT, self)
         loop.watch(self.descriptor, self._on_ready)
 
     @property
     def input_bytes(self) -> int:  # type: ignore[override]
         return self._parser.buffered_bytes
+
+    @property
+    def pending_bytes(self) -> int:
+        return len(self.output) + (self.interposer.queued_bytes if self.interposer else 0)
+
+    def lend_socket(self) -> socket.socket:
+        """For an interposer that is being made, which watches the socket from now on."""
+        self._stop_resting()
+        self._loop.unwatch(self.descriptor)
+        self._awaiting_room = False
+        return self._socket
+
+    def take_socket_back(self) -> None:
+        self.interposer = None
+        self._loop.watch(self.descriptor, self._on_ready)
+        self._loop.unflushed[self] = None
+        self.resume()
 
     def send(self, data: bytes | memoryview = b"") -> None:
         if self._closed:
@@ -71,7 +110,7 @@ class Connection(Link):
             self._socket.sendall(self.output)
             self._loop.bytes_written += len(self.output)
             self.output.clear()
-            data = self._socket.recv(_READ_BYTES)
+            data = self._socket.recv(READ_BYTES)
             self._socket.setblocking(False)
         except OSError as error:
             self.close(f"waiting for it failed: {error.strerror or error}")
@@ -95,11 +134,12 @@ class Connection(Link):
             return
         self._stop_resting()
         self._closed = True
-        self._loop.unwatch(self.descriptor)
-        # A forked child may hold the descriptor for a moment; the peer must see the end now.
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_WR)
-        self._socket.close()
+        if self.interposer is None:
+            self._loop.unwatch(self.descriptor)
+            hang_up(self._socket)
+        else:
+            self.interposer.connection_closed()
+            self.interposer = None
         self.output.clear()
         self._parser, self.commands = RequestParser(), []
         self.on_drained, self.owed_bytes = None, int
@@ -131,9 +171,12 @@ class Connection(Link):
                     self.position, self.commands = 0, parser.take(trusted)
                     if not self.commands:
                         break
-                if len(output) > _MAX_OUTPUT_BYTES:
+                if len(output) > MAX_OUTPUT_BYTES:
                     break
-                self.position = self._executor.run(session, self.commands, self.position)
+                if self.interposer is None:
+                    self.position = self._executor.run(session, self.commands, self.position)
+                elif not self.interposer.run_next():
+                    break
                 if len(output) >= self._engine.least_output_limit or self._over_soft_limit_since_s:
                     self.enforce_output_limit()
         except ProtocolError as error:
@@ -150,17 +193,20 @@ class Connection(Link):
         if self._closed:
             return
         self._stop_resting()
+        if self.interposer is not None:
+            self.interposer.take_output(self._close_reason)
+            return
         if output:
             try:
                 sent = self._socket.send(output)
             except ssl.SSLWantReadError:  # mid-handshake: room to write is no reason to try again
                 return
-            except _NOT_READY:
+            except NOT_READY:
                 sent = 0
             except OSError as error:
                 self.close(f"writing failed: {error.strerror or error}")
                 return
-            if len(output) > _MAX_OUTPUT_BYTES:
+            if len(output) > MAX_OUTPUT_BYTES:
                 self.resume()
             del output[:sent]
             self._loop.bytes_written += sent
@@ -181,7 +227,7 @@ class Connection(Link):
 
     def enforce_output_limit(self) -> None:
         """Replication applies a replica's limit, since most of its output is in the backlog."""
-        size = len(self.output)
+        size = self.pending_bytes
         if self.session.kind is not Kind.CLIENT or self._closed:
             return
         limit = self._config.client_output_buffer_limit[client_type(self.session)]
@@ -207,6 +253,10 @@ class Connection(Link):
             self._loop.unflushed[self] = None
             return
         self._stop_resting()
+        if not self.has_spoken:
+            self.has_spoken, self.is_the_harness = True, data.startswith(HARNESS_GREETING)
+            if not (data := data.removeprefix(HARNESS_GREETING)):
+                return
         self._loop.bytes_read += len(data)
         session.last_active_s = time.monotonic()
         try:
@@ -232,8 +282,8 @@ class Connection(Link):
             if events == WRITABLE:
                 return
         try:
-            data = self._socket.recv(_READ_BYTES)
-        except _NOT_READY:
+            data = self._socket.recv(READ_BYTES)
+        except NOT_READY:
             if self.output:  # it may have been waiting for a TLS handshake
                 self._loop.unflushed[self] = None
         except OSError as error:

@@ -1,4 +1,4 @@
-"""The parts of DEBUG FAULT that span subsystems."""
+"""The subcommands of DEBUG FAULT that belong to no one subsystem: the clock, HEAL and STATUS."""
 
 from typing import Any, Protocol
 
@@ -20,17 +20,21 @@ class FaultCommands:
     def __init__(self, *subsystems: Faulty) -> None:
         self._subsystems = subsystems
 
-    @debug_subcommand("fault clock", 5)
+    @debug_subcommand("fault clock", -4)
     def clock(self, session: Session, args: Args) -> Reply:
-        """ADVANCE the clock that deadlines use by some milliseconds."""
-        if args[3].lower() != b"advance":
-            raise CommandError(SYNTAX_ERROR)
-        session.keyspace.clock.offset_ms += integer_between(args[4], 0, _MAX_ADVANCE_MS)
+        """ADVANCE the clock that deadlines use by some milliseconds, or RESET it."""
+        match args[3].lower(), args[4:]:
+            case b"advance", [step]:
+                session.keyspace.clock.offset_ms += integer_between(step, 0, _MAX_ADVANCE_MS)
+            case b"reset", []:
+                session.keyspace.clock.offset_ms = 0
+            case _:
+                raise CommandError(SYNTAX_ERROR)
         return OK
 
     @debug_subcommand("fault heal", 3)
     def heal(self, session: Session, args: Args) -> Reply:
-        """Remove every link, sync and disk fault. The clock stays where it is."""
+        """Remove every fault. The clock stays where it is."""
         for subsystem in self._subsystems:
             subsystem.heal()
         return OK

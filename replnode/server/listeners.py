@@ -176,6 +176,7 @@ class Listeners:
             sock = self._server_tls.wrap_socket(sock, True, do_handshake_on_connect=False)
         connection = Connection(sock, self._loop, engine)
         log.verbose(f"Accepted {connection.address}")
+        self._loop.accepted.emit(connection)
         exposed = self._config.protected_mode and not engine.accounts.needs_password()
         if exposed and not connection.is_local:
             counts["rejected_connections"] += 1

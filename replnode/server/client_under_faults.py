@@ -1,0 +1,184 @@
+"""Drives a `Conversation` for one connection of a node, for as long as faults may touch it.
+
+Output enters the conversation only when the connection is flushed, at the end of a round. So a
+fault never sees, or reports, the reply to a write that is not yet durable.
+"""
+
+import math
+import time
+
+from replnode.engine.core import Engine
+from replnode.faults.clients import ClientFaults
+from replnode.faults.conversation import Stage
+from replnode.faults.peers import Peer, is_sentinel_name
+from replnode.resp.requests import Args
+from replnode.server.client_loop import ClientLoop
+from replnode.server.client_socket import BufferedSocket, hang_up
+from replnode.server.connection import MAX_OUTPUT_BYTES, Connection
+from replnode.server.poller import READABLE, WRITABLE
+
+_REASON = "DEBUG FAULT CLIENT"
+
+
+class ClientUnderFaults:
+    """It may outlive the connection: a silent client must not learn that the node closed it."""
+
+    def __init__(
+        self, connection: Connection, faults: ClientFaults, loop: ClientLoop, engine: Engine
+    ) -> None:
+        self._connection, self._session = connection, connection.session
+        self._faults, self._loop, self._executor = faults, loop, engine.executor
+        self._socket = BufferedSocket(connection.lend_socket())
+        self.descriptor = connection.descriptor  # the compiled round looks at it
+        self._conversation = faults.converse(self._session.id, self._wake)
+        self._unanswered: Args | None = None  # let through, and running or paused
+        self._events = 0
+        self._is_open = self._has_socket = True
+        self._is_stalled = self._input_ended = False
+        self._learn_history()
+        self._watch()
+
+    @property
+    def queued_bytes(self) -> int:
+        return self._conversation.queued_bytes + len(self._socket.unsent)
+
+    def read_greeting(self) -> None:
+        """A connection that the harness has just made must not be taken for an application's."""
+        if not self._connection.has_spoken:
+            self._on_ready(READABLE)
+
+    def run_next(self) -> bool:
+        connection, conversation = self._connection, self._conversation
+        request = self._unanswered
+        if request is None and self.queued_bytes <= MAX_OUTPUT_BYTES:
+            if conversation.peer is Peer.NEW:
+                conversation.glance(connection.commands[connection.position :])
+            args = connection.commands[connection.position]
+            request = conversation.judge(args, idle=not connection.output)
+        self._is_stalled = request is None
+        self._loop.unflushed[connection] = None
+        if request is None:
+            return False
+        self._unanswered = request  # a long script has the loop flush clients while it runs
+        has_run = self._executor.run(self._session, [request])
+        connection.position += has_run
+        self._unanswered = None if has_run else request
+        return True
+
+    def take_output(self, then_close: str | None) -> None:
+        connection, conversation = self._connection, self._conversation
+        output, now_s = bytes(connection.output), time.monotonic()
+        connection.output.clear()
+        awaited = conversation.stage is Stage.RUNNING
+        if self._session.block is None and self._unanswered is None:
+            conversation.reply(output, True, now_s)
+        else:
+            awaited = False
+            conversation.push(output, now_s)
+        if (output or awaited) and self._is_stalled:
+            connection.resume()
+        if then_close is not None:
+            connection.close(then_close)
+            return
+        self.flush()
+        if self._has_socket and self.queued_bytes:
+            connection.enforce_output_limit()
+
+    def connection_closed(self) -> None:
+        self._is_open = False
+        self._conversation.server_closed()
+        self._wake()
+
+    def flush(self) -> None:
+        """Write what is due, and then close the socket, give it back, or wait."""
+        if not self._has_socket:
+            return
+        conversation, socket = self._conversation, self._socket
+        if not conversation.aborted and (sent := socket.deliver(conversation)):
+            self._loop.bytes_written += sent
+            if self._is_stalled and self._is_open:
+                self._connection.resume()
+        if (
+            conversation.aborted
+            or socket.is_broken
+            or (conversation.finished and not socket.unsent)
+        ):
+            self._connection.close(_REASON)
+            self._let_go()
+            hang_up(socket.socket)
+        elif self._is_needless():
+            self._let_go()
+            self._connection.output[:0] = socket.unsent
+            self._connection.is_the_harness = conversation.peer is Peer.HARNESS
+            self._connection.take_socket_back()
+        else:
+            self._watch()
+
+    def _learn_history(self) -> None:
+        session, conversation = self._session, self._conversation
+        conversation.name = session.name
+        if session.transaction is not None:
+            conversation.transaction = [args for _, args in session.transaction.queue]
+        if is_sentinel_name(session.name):
+            conversation.peer = Peer.SENTINEL
+        elif session.last_command is not None:
+            conversation.peer = Peer.APPLICATION
+        conversation.refresh()
+
+    def _is_needless(self) -> bool:
+        conversation = self._conversation
+        is_spared = conversation.peer in (Peer.HARNESS, Peer.REPLICA)
+        is_unsettled = self._unanswered is not None or not conversation.at_ease
+        return (is_spared or not self._faults.active) and not is_unsettled
+
+    def _wake(self) -> None:
+        if self._is_open:
+            self._loop.unflushed[self._connection] = None
+            self._connection.resume()
+        else:
+            self._loop.unflushed[self] = None
+            self._loop.wake()
+
+    def _on_ready(self, events: int) -> None:
+        connection, conversation = self._connection, self._conversation
+        self._loop.unflushed[connection if self._is_open else self] = None
+        if events == WRITABLE or not self._events & READABLE:
+            return
+        if (data := self._socket.read()) is None:
+            return
+        if not data:
+            self._input_ended = True
+            if conversation.half_open:
+                conversation.abort()
+            connection.read_nothing(0)
+        elif self._is_open and not (conversation.half_open and connection.has_spoken):
+            connection.take_input(data)
+            if connection.is_the_harness:
+                conversation.greeted()
+                self.flush()
+
+    def _watch(self) -> None:
+        conversation, loop, descriptor = self._conversation, self._loop, self._socket.descriptor
+        # Requests that wait their turn must run before the end of the input is seen.
+        has_backlog = self._is_stalled and self._session.block is None
+        reads = conversation.wants_input and not self._input_ended and not has_backlog
+        events = (READABLE if reads or conversation.half_open else 0) | (
+            WRITABLE if self._socket.is_full else 0
+        )
+        if events != self._events:
+            self._events = events
+            loop.unwatch(descriptor)
+            if events:
+                loop.watch(descriptor, self._on_ready, events)
+        due_s = math.inf if self._socket.unsent else conversation.next_due_s()
+        if due_s < math.inf:
+            loop.alarms[self] = due_s
+        else:
+            loop.alarms.pop(self, None)
+
+    def _let_go(self) -> None:
+        self._has_socket = False
+        self._loop.unwatch(self._socket.descriptor)
+        self._loop.alarms.pop(self, None)
+        del self._faults.conversations[self._conversation.number]
+        del self._conversation  # it points back here, and the collector skips old objects
