@@ -1,0 +1,114 @@
+"""The servers that a node can imitate, and each way in which they differ from plain replnode.
+
+This is the one table behind the `imitate` directive. Code that behaves differently for a server
+asks `config.imitated` for a trait, and never compares names or versions itself. Which commands and
+options a server has follows from `family` and `version`, and the grammar in `commands.syntax`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from replnode import REDIS_VERSION
+
+VALKEY_RDB_VERSION = 80
+
+
+@dataclass(frozen=True, slots=True)
+class Server:
+    """The defaults are those of replnode itself."""
+
+    name: str = ""
+    family: Literal["replnode", "redis", "valkey"] = "replnode"
+    version: str = REDIS_VERSION  # of its own family
+    redis_version: str = REDIS_VERSION  # what it tells a client that asks for Redis's
+    defaults: Mapping[str, str] = field(default_factory=dict)  # of directives
+
+    # Files and syncs. With no `rdb_version`, each file gets the oldest that holds the data.
+    rdb_version: int | None = None
+    newest_rdb_read: int = 14  # of Redis's versions
+    reads_valkey_rdb: bool = True
+    adapts_rdb_to_replica: bool = True  # sends an older version to a replica that needs one
+    has_rdb_channel: bool = True
+    has_dual_channel: bool = True
+
+    # Kindnesses.
+    continues_from_aof: bool = True  # after a restart, by a partial resync
+    adopts_dump_as_aof: bool = True  # when it starts with `appendonly yes` and has no AOF
+    survives_disk_failure: bool = True  # under `appendfsync always`, and as a replica
+    keeps_data_for_unreadable_rdb: bool = True  # sent by its master
+    acknowledges_promptly: bool = True  # as soon as it has applied more, not once a second
+
+    # Replies.
+    queues_only_with_room: bool = True  # at `maxmemory`, MULTI refuses even a read
+    redirects: bool = False  # a replica answers -REDIRECT after CLIENT CAPA redirect
+    lists_empty_arguments: bool = True  # in the error for an unknown command
+    expiring_hashes_field: str = ""  # its name in `INFO keyspace`
+
+    @property
+    def version_numbers(self) -> tuple[int, ...]:
+        return tuple(map(int, self.version.split(".")))
+
+
+REPLNODE = Server()
+_REAL = Server(
+    family="redis",
+    reads_valkey_rdb=False,
+    adapts_rdb_to_replica=False,
+    has_rdb_channel=False,
+    has_dual_channel=False,
+    continues_from_aof=False,
+    adopts_dump_as_aof=False,
+    survives_disk_failure=False,
+    keeps_data_for_unreadable_rdb=False,
+    acknowledges_promptly=False,
+    queues_only_with_room=False,
+)
+
+
+def _redis(version: str, rdb_version: int) -> Server:
+    return replace(
+        _REAL,
+        name=f"redis-{version.rpartition('.')[0]}",
+        version=version,
+        redis_version=version,
+        rdb_version=rdb_version,
+        newest_rdb_read=rdb_version,
+    )
+
+
+SERVERS = {
+    server.name: server
+    for server in (
+        replace(_redis("7.2.11", 11), queues_only_with_room=True),
+        replace(_redis("7.4.7", 12), expiring_hashes_field="subexpiry"),
+        replace(
+            _redis("8.8.0", 14),
+            defaults={"repl-rdb-channel": "yes"},
+            has_rdb_channel=True,
+            lists_empty_arguments=False,
+            expiring_hashes_field="subexpiry",
+        ),
+        replace(
+            _REAL,
+            name="valkey-9",
+            family="valkey",
+            version="9.1.2",
+            redis_version="7.2.4",
+            defaults={
+                "lazyfree-lazy-eviction": "yes",
+                "lazyfree-lazy-expire": "yes",
+                "lazyfree-lazy-server-del": "yes",
+                "repl-backlog-size": "10mb",
+            },
+            rdb_version=VALKEY_RDB_VERSION,
+            newest_rdb_read=11,
+            reads_valkey_rdb=True,
+            adapts_rdb_to_replica=True,
+            has_dual_channel=True,
+            keeps_data_for_unreadable_rdb=True,
+            redirects=True,
+            expiring_hashes_field="keys_with_volatile_items",
+        ),
+    )
+}
