@@ -208,6 +208,21 @@ class CommandTable:
             return child
         return found
 
+    def remove(self, name: str) -> None:
+        """Make a command or a subcommand unknown."""
+        gone = self[name]
+        parent, _, child = name.encode().partition(b"|")
+        del (self.commands[parent].subcommands if child else self.commands)[child or parent]
+        with_it = [gone, *gone.subcommands.values()]
+        self.everything = [each for each in self.everything if each not in with_it]
+        self.set_fast_path(gone, False)
+
+    def replace_handler(self, changed: Command, handler: Handler) -> None:
+        """Also call this after changing a command's arity."""
+        changed.handler = handler
+        if changed.name.encode() in self.fast_path:
+            self.set_fast_path(changed, True)
+
     def set_fast_path(self, data_command: Command, allowed: bool) -> None:
         """Let a command into the fast path, or keep it out."""
         entry = (data_command.handler, data_command.arity, data_command.index, data_command)
@@ -232,11 +247,11 @@ class CommandTable:
         siblings = self.commands[parent].subcommands if child else self.commands
         old = siblings.get(child or parent)
         if old is None:
-            new.index = len(self.everything)
+            new.index = self.everything[-1].index + 1 if self.everything else 0
             self.everything.append(new)
         else:  # a declaration replaces a generated container or HELP
             new.index, new.subcommands = old.index, old.subcommands
-            self.everything[new.index] = new
+            self.everything[self.everything.index(old)] = new
         siblings[child or parent] = new
         if child and not self.commands[parent].subcommands.get(b"help"):
             self._add_help(self.commands[parent], new)
