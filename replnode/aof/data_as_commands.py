@@ -6,9 +6,10 @@ from itertools import chain, islice
 
 from replnode.resp.encoder import encode_command
 from replnode.store.keyspace import Keyspace
+from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Group, Stream, StreamId
-from replnode.store.values import Hash, Set, Value
+from replnode.store.values import Hash, Set, Stored, Value
 
 _WORDS_PER_COMMAND = 128  # even, so that pairs stay together
 _FILLER = (b"x", b"y")
@@ -25,9 +26,9 @@ def encode_libraries(keyspace: Keyspace) -> bytes:
     return b"".join(encode_command((b"FUNCTION", b"LOAD", source)) for source in sources)
 
 
-def encode_key(key: bytes, value: Value, deadline_ms: int | None) -> Iterator[bytes]:
+def encode_key(key: bytes, value: Stored, deadline_ms: int | None) -> Iterator[bytes]:
     """The commands that create one key."""
-    yield from map(encode_command, _value_commands(key, value))
+    yield from map(encode_command, _value_commands(key, unpacked(value)))
     if deadline_ms is not None:
         yield encode_command((b"PEXPIREAT", key, b"%d" % deadline_ms))
 

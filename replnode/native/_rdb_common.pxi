@@ -1,11 +1,12 @@
-# What the RDB loops share. The numbers are those of `replnode.rdb.format`.
+# This is what the loops that read and write RDB files share. The numbers are those of
+# `replnode.rdb.format`.
 
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Realloc
 from cpython.object cimport PyObject, PyTypeObject, visitproc
 from libc.stdint cimport INT32_MAX, INT32_MIN, INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 from collections import deque
 
@@ -31,6 +32,10 @@ cdef enum:
     KIND_ZSET_LISTPACK = 17
     KIND_LIST_QUICKLIST_2 = 18
     KIND_SET_LISTPACK = 20
+    KIND_VALKEY_HASH_DEADLINES = 22
+    KIND_HASH_DEADLINES = 24
+    KIND_HASH_LISTPACK_DEADLINES = 25
+    VALKEY_VERSION = 80
     OPCODE_IDLE = 248
     OPCODE_FREQUENCY = 249
     OPCODE_DEADLINE_MS = 252
@@ -48,6 +53,17 @@ cdef enum:
     INTSET_HEADER_BYTES = 8
     INTEGER_TEXT_BYTES = 20
 
+cdef enum:  # of `replnode.store.values.Packed`
+    TYPE_LIST = 0
+    TYPE_SET = 1
+    TYPE_HASH = 2
+    TYPE_ZSET = 3
+    HAS_DEADLINES = 4
+    COMPRESSED = 8
+    # Unpacking more than this would be a pause that a client could notice.
+    MAX_KEPT_ITEMS = 16384
+    MAX_KEPT_BYTES = 1 << 20
+
 cdef struct Span:
     const uint8_t* start
     size_t size
@@ -55,6 +71,28 @@ cdef struct Span:
 cdef union DoubleBits:
     double number
     uint64_t bits
+
+
+@cython.final
+@cython.internal
+cdef class Scratch:
+    """Memory that is used again and again, and grows as it is needed."""
+
+    cdef uint8_t* start
+    cdef size_t capacity
+
+    def __dealloc__(self):
+        PyMem_Free(self.start)
+
+    cdef inline uint8_t* reserve(self, size_t size) except NULL:
+        """Room for `size` bytes. It keeps what it holds, but may move."""
+        cdef void* grown
+        if size >= self.capacity:
+            grown = PyMem_Realloc(self.start, size + size // 4 + 64)
+            if grown == NULL:
+                raise MemoryError
+            self.start, self.capacity = <uint8_t*>grown, size + size // 4 + 64
+        return self.start
 
 
 cdef inline Span span_of(PyObject* text) except *:
@@ -85,6 +123,11 @@ cdef inline void store_little(uint8_t* at, uint64_t number, size_t size) noexcep
     cdef size_t index
     for index in range(size):
         at[index] = <uint8_t>(number >> 8 * index)
+
+
+cdef inline bint is_disputed(size_t text_bytes) noexcept:
+    """Whether Redis and Valkey pack such an item differently: `listpack.DISPUTED_SIZES`."""
+    return text_bytes + 5 in (0x3FFF, 0x1FFFFF, 0xFFFFFFF)
 
 
 cdef inline size_t store_trailer(uint8_t* at, size_t size) noexcept:

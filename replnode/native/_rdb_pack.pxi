@@ -4,7 +4,6 @@ from libc.math cimport fabs, isinf, rint, signbit
 
 cdef enum:
     LISTPACK_ITEM_SPARE_BYTES = 16  # more than any item's header and trailer, and the end mark
-    LISTPACK_GROWTH_BYTES = 8192
 
 
 cdef inline bint parse_integer(Span text, int64_t* number) noexcept:
@@ -36,22 +35,15 @@ cdef inline bint is_short_score(double score) noexcept:
 cdef class Listpack:
     """A listpack that is being built. `finish` leaves it empty for the next."""
 
-    cdef uint8_t* start
-    cdef size_t capacity, body_bytes, count
+    cdef Scratch memory
+    cdef size_t body_bytes, count
 
-    def __dealloc__(self):
-        PyMem_Free(self.start)
+    def __cinit__(self):
+        self.memory = Scratch()
 
-    cdef uint8_t* reserve(self, size_t size) except NULL:
+    cdef inline uint8_t* reserve(self, size_t size) except NULL:
         cdef size_t used = LISTPACK_HEADER_BYTES + self.body_bytes
-        cdef size_t needed = used + size + LISTPACK_ITEM_SPARE_BYTES
-        cdef void* grown
-        if needed > self.capacity:
-            grown = PyMem_Realloc(self.start, needed + LISTPACK_GROWTH_BYTES)
-            if grown == NULL:
-                raise MemoryError
-            self.start, self.capacity = <uint8_t*>grown, needed + LISTPACK_GROWTH_BYTES
-        return self.start + used
+        return self.memory.reserve(used + size + LISTPACK_ITEM_SPARE_BYTES) + used
 
     cdef inline void close_item(self, uint8_t* item, size_t size) noexcept:
         self.body_bytes += size + store_trailer(item + size, size)
@@ -113,10 +105,10 @@ cdef class Listpack:
     cdef Span finish(self) except *:
         self.reserve(0)[0] = LISTPACK_END
         cdef size_t size = LISTPACK_HEADER_BYTES + self.body_bytes + 1
-        store_little(self.start, size, 4)
-        store_little(self.start + 4, min(self.count, <size_t>LISTPACK_UNKNOWN_COUNT), 2)
+        store_little(self.memory.start, size, 4)
+        store_little(self.memory.start + 4, min(self.count, <size_t>LISTPACK_UNKNOWN_COUNT), 2)
         self.body_bytes = self.count = 0
-        return Span(self.start, size)
+        return Span(self.memory.start, size)
 
 
 def pack_listpack(items):

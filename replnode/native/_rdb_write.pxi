@@ -1,26 +1,15 @@
-# The walk of a snapshot: the twin of `replnode.rdb.write_values`, byte for byte.
+# Writes keys and values: the twin of `replnode.rdb.write_values`, byte for byte but for LZF.
 #
-# It only borrows the data. One changed reference count would make a forked child copy a whole
-# page, so there is no iterator here, and no dict look-up (which holds the key that it compares).
+# It only borrows the data, as `_rdb_borrow.pxi` explains. A packed value is copied as it is.
 
 from libc.stdlib cimport qsort
 
 cdef extern from "Python.h":
-    bint dict_next "PyDict_Next"(PyObject*, Py_ssize_t*, PyObject**, PyObject**)
-    object attribute_of "PyObject_GetAttr"(PyObject*, object)
-    int64_t as_int64 "PyLong_AsLongLong"(PyObject*) except? -1
-    double as_double "PyFloat_AsDouble"(PyObject*) except? -1
-
-cdef extern from "structmember.h":
-    """
-    #define slot_offset(descriptor) (((PyMemberDescrObject*)(descriptor))->d_member->offset)
-    """
-    Py_ssize_t slot_offset(object descriptor)
-    PyTypeObject PyMemberDescr_Type
+    PyObject* dict_item "PyDict_GetItem"(object, object)
+    Py_ssize_t reference_count "Py_REFCNT"(PyObject*)
 
 cdef enum:
     CHUNK_BYTES = 65536
-    LOOKAHEAD_KEYS = 16
     MIN_COMPRESSED_BYTES = 21
     MIN_SAVED_BYTES = 4
     MAX_PACKED_ITEMS = 128
@@ -31,25 +20,13 @@ cdef enum:
     LIST_ITEM_OVERHEAD_BYTES = 4
     FIRST_WITH_LISTPACKS = 10
     FIRST_WITH_SET_LISTPACKS = 11
-
-cdef struct Scored:
-    double score
-    Span member
+    PACKING_VERSION = 12
+    NEW_KEY_FREQUENCY = 5
 
 
 cdef int compare_integers(const void* left, const void* right) noexcept nogil:
     cdef int64_t first = (<int64_t*>left)[0], second = (<int64_t*>right)[0]
     return (first > second) - (first < second)
-
-
-cdef int compare_scored(const void* left, const void* right) noexcept nogil:
-    cdef Scored first = (<Scored*>left)[0], second = (<Scored*>right)[0]
-    if first.score != second.score:
-        return 1 if first.score > second.score else -1
-    cdef int order = memcmp(
-        first.member.start, second.member.start, min(first.member.size, second.member.size)
-    )
-    return order if order else 1 if first.member.size > second.member.size else -1
 
 
 cdef bint is_small(PyObject* items, bint is_hash) except -1:
@@ -66,127 +43,118 @@ cdef bint is_small(PyObject* items, bint is_hash) except -1:
     return True
 
 
-@cython.final
-@cython.internal
-cdef class DeadlineIndex:
-    """A hash table of positions in the dict of deadlines: at most 12 bytes for each.
-
-    The bits of a slot that its position does not need hold part of the key's hash.
-    """
-
-    cdef PyObject* deadlines
-    cdef uint32_t* slots
-    cdef size_t mask
-    cdef uint32_t position_mask
-
-    def __cinit__(self, dict deadlines not None):
-        cdef Py_ssize_t position = 0, ahead = LOOKAHEAD_KEYS
-        cdef PyObject* key
-        cdef size_t slot
-        self.deadlines = <PyObject*>deadlines
-        while 2 * self.mask < 3 * <size_t>len(deadlines):
-            self.mask = 2 * self.mask + 1
-        self.slots = <uint32_t*>PyMem_Calloc(self.mask + 1, sizeof(uint32_t))
-        if self.slots == NULL:
-            raise MemoryError
-        while dict_next(self.deadlines, &position, NULL, NULL):
-            while self.position_mask < <uint32_t>position:
-                self.position_mask = 2 * self.position_mask + 1
-        position = 0
-        while dict_next(self.deadlines, &position, &key, NULL):
-            self.prefetch_next(self.deadlines, &ahead)
-            slot = hash_of(key) & self.mask
-            while self.slots[slot]:
-                slot = (slot + 1) & self.mask
-            self.slots[slot] = self.tag(hash_of(key)) | position  # one past the entry: never 0
-
-    def __dealloc__(self):
-        PyMem_Free(self.slots)
-
-    cdef inline uint32_t tag(self, uint64_t hashed) noexcept:
-        return (hashed >> 32) & ~self.position_mask
-
-    cdef inline int prefetch_next(self, PyObject* items, Py_ssize_t* position) except -1:
-        cdef PyObject* key
-        if dict_next(items, position, &key, NULL):
-            prefetch(&self.slots[hash_of(key) & self.mask])
-
-    cdef PyObject* find(self, PyObject* key) except? NULL:
-        cdef Py_ssize_t position
-        cdef PyObject* candidate
-        cdef PyObject* deadline
-        cdef Py_hash_t hashed = hash_of(key)
-        cdef size_t slot = hashed & self.mask
-        while self.slots[slot]:
-            position = (self.slots[slot] & self.position_mask) - 1
-            if (
-                self.slots[slot] & ~self.position_mask == self.tag(hashed)
-                and dict_next(self.deadlines, &position, &candidate, &deadline)
-                and (candidate == key or same_text(span_of(candidate), span_of(key)))
-            ):
-                return deadline
-            slot = (slot + 1) & self.mask
-        return NULL
+def unshared_value(dict values not None, key):
+    """A key's value, or None if it has none or something else refers to it too."""
+    cdef PyObject* value = dict_item(values, key)
+    return <object>value if value != NULL and reference_count(value) == 1 else None
 
 
 @cython.final
 cdef class EntryWriter:
-    """Hands chunks to `emit`. What it does not know goes to `write_other(key, value)`.
-
-    `compress(data, limit)` is None for no compression. No callback may change the data.
-    """
+    """Either `write` a database or `pack` values, but not both with one writer."""
 
     cdef readonly size_t keys_written
-    cdef object emit, write_other, compress
-    cdef type set_type, hash_type, sorted_set_type, list_type
-    cdef Py_ssize_t scores_offset
+    cdef object emit, write_other
+    cdef ValueReader reader
+    cdef type list_type
+    cdef Py_ssize_t scores_offset, member_blocks_offset, score_blocks_offset
     cdef int version
+    cdef bint compression
     cdef Listpack listpack
+    cdef BorrowedIndex field_deadlines
+    cdef Scratch chunk, compressed
     cdef size_t nodes, node_bytes, used
-    cdef uint8_t[CHUNK_BYTES] chunk
+    cdef int kind, flags  # of the last value
+    cdef int64_t earliest_ms
 
-    def __cinit__(self, tuple types, int version, compress, emit, write_other):
-        self.set_type, self.hash_type, self.sorted_set_type = types
+    def __cinit__(self, ValueReader reader not None, int version=PACKING_VERSION, compression=True):
+        self.reader, self.version, self.compression = reader, version, compression
         self.list_type = deque
-        scores = self.sorted_set_type.scores
-        if type_of(<PyObject*>scores) != &PyMemberDescr_Type:
-            raise TypeError("a sorted set must keep `scores` in a slot")
-        self.scores_offset = slot_offset(scores)
-        self.version, self.compress, self.emit = version, compress, emit
-        self.write_other = write_other
-        self.listpack = Listpack()
+        self.scores_offset = offset_of(reader.sorted_set_type, "scores")
+        self.member_blocks_offset = offset_of(reader.sorted_set_type, "member_blocks")
+        self.score_blocks_offset = offset_of(reader.sorted_set_type, "score_blocks")
+        self.listpack, self.field_deadlines = Listpack(), BorrowedIndex()
+        self.chunk, self.compressed = Scratch(), Scratch()
 
-    def write(self, dict values not None, dict deadlines not None):
-        cdef DeadlineIndex index = DeadlineIndex(deadlines)
+    def write(self, db, int usage_opcode, int64_t now_ms, emit, write_other):
+        """Hands chunks to `emit`. What it does not know goes to `write_other(key, value)`.
+
+        `usage_opcode` is IDLE, FREQUENCY or 0. No callback may change the data.
+        """
+        cdef dict values = <dict?>db.values, deadlines = <dict?>db.deadlines
+        cdef dict usage = <dict?>(
+            db.usage.used_ms if usage_opcode == OPCODE_IDLE else db.usage.frequencies
+        )
+        cdef BorrowedIndex deadline_index = BorrowedIndex(), usage_index = BorrowedIndex()
         cdef Py_ssize_t position = 0, ahead = LOOKAHEAD_KEYS
         cdef PyObject* key
         cdef PyObject* value
-        cdef PyObject* deadline
+        cdef PyObject* found
+        self.emit, self.write_other = emit, write_other
+        deadline_index.cover(<PyObject*>deadlines)
+        if usage_opcode:
+            usage_index.cover(<PyObject*>usage)
         while dict_next(<PyObject*>values, &position, &key, &value):
             if deadlines:
-                index.prefetch_next(<PyObject*>values, &ahead)
-                deadline = index.find(key)
-                if deadline != NULL:
-                    self.number(OPCODE_DEADLINE_MS, as_int64(deadline), 8)
+                deadline_index.prefetch_next(<PyObject*>values, &ahead)
+                found = deadline_index.find(key)
+                if found != NULL:
+                    self.number(OPCODE_DEADLINE_MS, as_int64(found), 8)
+            if usage_opcode:
+                self.usage(usage_opcode, usage_index.find(key), now_ms)
             self.entry(key, value)
             self.keys_written += 1
         self.flush()
+        self.emit = self.write_other = None
 
     def append(self, bytes data not None):
         """For `write_other`, whose bytes must land in order."""
         self.raw(span_of(<PyObject*>data))
 
+    def pack(self, value, int flags):
+        """The packed form, or None for all but a collection that is neither empty nor large."""
+        if not self.is_packable(value):
+            return None
+        self.used, self.flags, self.earliest_ms = 0, flags, NO_DEADLINE
+        self.entry(NULL, <PyObject*>value)
+        cdef Span body = Span(self.chunk.start, self.used)
+        return make_packed(self.reader.packed_type, self.flags, self.kind, self.earliest_ms, body)
+
+    cdef bint is_packable(self, items) except -1:
+        cdef Py_ssize_t position = 0, text_bytes = 0
+        cdef PyObject* name
+        cdef PyObject* value
+        cdef bint is_hash = type(items) is self.reader.hash_type
+        if type(items) is self.reader.sorted_set_type:
+            items = <object>slot_of(<PyObject*>items, self.scores_offset, dict)
+        elif not (is_hash or type(items) is self.reader.set_type or type(items) is self.list_type):
+            return False
+        if not 0 < len(items) <= MAX_KEPT_ITEMS:
+            return False
+        if type(items) is self.list_type:
+            for item in items:
+                text_bytes += len(item)
+        while dict_next(<PyObject*>items, &position, &name, &value):
+            text_bytes += span_of(name).size + (span_of(value).size if is_hash else 0)
+        return text_bytes <= MAX_KEPT_BYTES
+
+    cdef int usage(self, int opcode, PyObject* known, int64_t now_ms) except -1:
+        if opcode == OPCODE_FREQUENCY:
+            return self.number(opcode, NEW_KEY_FREQUENCY if known == NULL else as_int64(known), 1)
+        self.number(opcode, 0, 0)
+        self.length(0 if known == NULL else max(now_ms - as_int64(known), 0) // 1000)
+
     cdef int flush(self) except -1:
         cdef size_t size = self.used
         self.used = 0
         if size:
-            self.emit(copy_of(Span(&self.chunk[0], size)))
+            self.emit(copy_of(Span(self.chunk.start, size)))
 
     cdef inline uint8_t* claim(self, size_t size) except NULL:
-        if self.used + size > CHUNK_BYTES:
+        if self.used + size > CHUNK_BYTES and self.emit is not None:
             self.flush()
         self.used += size
-        return &self.chunk[self.used - size]
+        return self.chunk.reserve(self.used) + self.used - size
 
     cdef inline int raw(self, Span data) except -1:
         cdef size_t part
@@ -214,56 +182,99 @@ cdef class EntryWriter:
     cdef int string(self, Span text) except -1:
         cdef int64_t number
         cdef int form
+        cdef size_t size
         if parse_integer(text, &number) and INT32_MIN <= number <= INT32_MAX:
             form = 0 if fits_bytes(number, 1) else 1 if fits_bytes(number, 2) else 2
             return self.number(STRING_INT8 + form, number, 1 << form)
-        if MIN_COMPRESSED_BYTES <= text.size < INT32_MAX and self.compress is not None:
-            packed = self.compress(copy_of(text), text.size - MIN_SAVED_BYTES)
-            if packed is not None:
+        if MIN_COMPRESSED_BYTES <= text.size < INT32_MAX and self.compression:
+            size = lzf_shrink(text, self.compressed.reserve(lzf_room(text.size)))
+            if size <= text.size - MIN_SAVED_BYTES:
+                self.flags |= COMPRESSED
                 self.number(STRING_LZF, 0, 0)
-                self.length(len(packed))
+                self.length(size)
                 self.length(text.size)
-                return self.raw(span_of(<PyObject*>packed))
+                return self.raw(Span(self.compressed.start, size))
         self.length(text.size)
         self.raw(text)
 
     cdef inline int begin(self, uint8_t kind, PyObject* key) except -1:
-        self.number(kind, 0, 0)
-        self.string(span_of(key))
+        """A value that is being packed has no key."""
+        self.kind = kind
+        if key != NULL:
+            self.number(kind, 0, 0)
+            self.string(span_of(key))
 
     cdef int entry(self, PyObject* key, PyObject* value) except -1:
         cdef PyTypeObject* kind = type_of(value)
         if is_bytes(value) or is_bytearray(value):
             self.begin(KIND_STRING, key)
             self.string(span_of(value))
-        elif kind == <PyTypeObject*>self.hash_type and not attribute_of(value, "deadlines"):
-            if self.version >= FIRST_WITH_LISTPACKS and is_small(value, True):
-                self.packed_dict(KIND_HASH_LISTPACK, key, value)
-            else:
-                self.plain_dict(KIND_HASH, key, value)
-        elif kind == <PyTypeObject*>self.set_type:
+        elif kind == <PyTypeObject*>self.reader.packed_type:
+            self.packed(key, value)
+        elif kind == <PyTypeObject*>self.reader.hash_type:
+            self.hash(key, value)
+        elif kind == <PyTypeObject*>self.reader.set_type:
             self.set(key, value)
-        elif kind == <PyTypeObject*>self.sorted_set_type:
-            self.sorted_set(key, (<PyObject**>(<char*>value + self.scores_offset))[0])
+        elif kind == <PyTypeObject*>self.reader.sorted_set_type:
+            self.sorted_set(key, value)
         elif kind == <PyTypeObject*>self.list_type:
             self.list(key, value)
         else:
             self.write_other(<object>key, <object>value)
 
+    cdef int packed(self, PyObject* key, PyObject* value) except -1:
+        cdef Span body = packed_body(value)
+        cdef uint8_t flags = bytes_start(value)[0], kind = bytes_start(value)[1]
+        if version_has(self.version, kind) and (self.compression or not flags & COMPRESSED):
+            self.begin(kind, key)
+            return self.raw(body)
+        unpacked = self.reader.build(value)
+        self.entry(key, <PyObject*>unpacked)
+
+    cdef int hash(self, PyObject* key, PyObject* fields) except -1:
+        cdef PyObject* deadlines = deadlines_of(fields)
+        if deadlines == NULL:
+            if self.version >= FIRST_WITH_LISTPACKS and is_small(fields, True):
+                return self.packed_dict(KIND_HASH_LISTPACK, key, fields)
+            return self.plain_dict(KIND_HASH, key, fields)
+        if self.version == VALKEY_VERSION or version_has(self.version, KIND_HASH_DEADLINES):
+            return self.hash_with_deadlines(key, fields, deadlines)
+        self.write_other(<object>key, <object>fields)  # which words the refusal
+
+    cdef int hash_with_deadlines(self, PyObject* key, PyObject* fields, PyObject* deadlines) except -1:
+        cdef bint for_valkey = self.version == VALKEY_VERSION
+        cdef Py_ssize_t position = 0
+        cdef PyObject* name
+        cdef PyObject* value
+        cdef PyObject* due
+        self.earliest_ms = INT64_MAX
+        while dict_next(deadlines, &position, NULL, &due):
+            self.earliest_ms = min(self.earliest_ms, as_int64(due))
+        self.field_deadlines.cover(deadlines)
+        self.begin(KIND_VALKEY_HASH_DEADLINES if for_valkey else KIND_HASH_DEADLINES, key)
+        if not for_valkey:
+            store_little(self.claim(8), self.earliest_ms, 8)
+        self.length(dict_size(fields))
+        position = 0
+        while dict_next(fields, &position, &name, &value):
+            due = self.field_deadlines.find(name)
+            if not for_valkey:
+                self.length(0 if due == NULL else <uint64_t>as_int64(due) - self.earliest_ms + 1)
+            self.string(span_of(name))
+            self.string(span_of(value))
+            if for_valkey:
+                store_little(self.claim(8), -1 if due == NULL else as_int64(due), 8)
+
     cdef int plain_dict(self, uint8_t kind, PyObject* key, PyObject* items) except -1:
         cdef Py_ssize_t position = 0
         cdef PyObject* name
         cdef PyObject* value
-        cdef DoubleBits score
         self.begin(kind, key)
         self.length(dict_size(items))
         while dict_next(items, &position, &name, &value):
             self.string(span_of(name))
             if kind == KIND_HASH:
                 self.string(span_of(value))
-            elif kind == KIND_ZSET:
-                score.number = as_double(value)
-                store_little(self.claim(8), score.bits, 8)
 
     cdef int packed_dict(self, uint8_t kind, PyObject* key, PyObject* items) except -1:
         cdef Py_ssize_t position = 0
@@ -303,26 +314,41 @@ cdef class EntryWriter:
         self.begin(KIND_SET_INTSET, key)
         self.string(Span(&blob[0], INTSET_HEADER_BYTES + count * width))
 
-    cdef int sorted_set(self, PyObject* key, PyObject* scores) except -1:
-        cdef Scored[MAX_PACKED_ITEMS] ranked
-        cdef Py_ssize_t index, position = 0, count = 0
-        cdef PyObject* member
-        cdef PyObject* score
-        if scores == NULL or type_of(scores) != <PyTypeObject*>dict:
-            raise TypeError("a sorted set's scores must be a dict")
-        if self.version < FIRST_WITH_LISTPACKS or not is_small(scores, False):
-            return self.plain_dict(KIND_ZSET, key, scores)
-        while dict_next(scores, &position, &member, &score):
-            ranked[count] = Scored(as_double(score), span_of(member))
-            if not is_short_score(ranked[count].score):
-                return self.plain_dict(KIND_ZSET, key, scores)
-            count += 1
-        qsort(ranked, count, sizeof(Scored), compare_scored)
-        self.begin(KIND_ZSET_LISTPACK, key)
-        for index in range(count):
-            self.listpack.add(ranked[index].member)
-            self.listpack.add_short_score(ranked[index].score)
-        self.string(self.listpack.finish())
+    cdef int sorted_set(self, PyObject* key, PyObject* value) except -1:
+        """As Redis has it: a listpack counts up, and the plain encoding counts down."""
+        cdef PyObject* by_member = slot_of(value, self.scores_offset, dict)
+        cdef PyObject* member_blocks = slot_of(value, self.member_blocks_offset, list)
+        cdef PyObject* score_blocks = slot_of(value, self.score_blocks_offset, list)
+        cdef bint small = self.version >= FIRST_WITH_LISTPACKS and is_small(by_member, False)
+        cdef Py_ssize_t step, block, index, position = 0
+        cdef PyObject* members
+        cdef PyObject* scores
+        cdef DoubleBits score
+        while small and dict_next(by_member, &position, NULL, &scores):
+            small = is_short_score(as_double(scores))
+        self.begin(KIND_ZSET_LISTPACK if small else KIND_ZSET, key)
+        if not small:
+            self.length(dict_size(by_member))
+        for step in range(min(size_of(member_blocks), size_of(score_blocks))):
+            block = step if small else min(size_of(member_blocks), size_of(score_blocks)) - 1 - step
+            members = exactly(list_item(member_blocks, block), list)
+            scores = exactly(list_item(score_blocks, block), list)
+            if size_of(members) != size_of(scores):
+                raise ValueError("a sorted set's blocks must be parallel")
+            if small:
+                for index in range(size_of(members)):
+                    self.listpack.add(span_of(list_item(members, index)))
+                    self.listpack.add_short_score(as_double(list_item(scores, index)))
+                continue
+            for index in reversed(range(size_of(members))):
+                if index >= LOOKAHEAD_KEYS:
+                    prefetch(bytes_start(list_item(members, index - LOOKAHEAD_KEYS)))
+                    prefetch(list_item(scores, index - LOOKAHEAD_KEYS))
+                self.string(span_of(list_item(members, index)))
+                score.number = as_double(list_item(scores, index))
+                store_little(self.claim(8), score.bits, 8)
+        if small:
+            self.string(self.listpack.finish())
 
     cdef int list(self, PyObject* key, PyObject* items) except -1:
         if self.version < FIRST_WITH_LISTPACKS:
@@ -351,7 +377,7 @@ cdef class EntryWriter:
     cdef int node_item(self, Span item) except -1:
         if self.starts_node(item):
             self.end_node()
-        if item.size + 5 not in (0x3FFF, 0x1FFFFF, 0xFFFFFFF):  # listpack.DISPUTED_SIZES
+        if not is_disputed(item.size):
             return self.listpack.add(item)
         self.length(PLAIN_NODE)
         self.string(item)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 from replnode import log
-from replnode.rdb.format import RdbError, Unsupported
+from replnode.native import loops
+from replnode.rdb.format import Opcode, RdbError, Unsupported
 from replnode.rdb.parser import Entry, Parser
-from replnode.rdb.source import compiled_reader
 from replnode.store.keyspace import Keyspace
-from replnode.store.stream import Stream
-from replnode.store.values import Hash
+from replnode.store.packed import compiled_reader, packed
 
 
 class Loader(Parser):
@@ -33,7 +32,8 @@ class Loader(Parser):
         self.keys_loaded = 0
         self.keys_expired = 0
         self._keyspace = keyspace
-        self._keep_from_ms = keyspace.clock.now_ms() if drop_expired else -(2**63)
+        self._now_ms = keyspace.clock.now_ms()
+        self._keep_from_ms = self._now_ms if drop_expired else -(2**63)
         self._on_dropped = on_dropped
         self._replace = replace
 
@@ -47,13 +47,14 @@ class Loader(Parser):
             if not self._replace:
                 raise RdbError(f"Duplicate key in DB {index}")
             db.remove(key)
-        db.values[key] = value
+        db.values[key] = stored = packed(value) if compiled_reader else value
+        db.track(key, stored)
         if deadline_ms is not None:
             db.deadlines[key] = deadline_ms
-        if type(value) is Hash and value.deadlines:
-            db.expiring_hashes[key] = None
-        elif type(value) is Stream:
-            db.streams[key] = None
+        if (idle_s := self._usage.get(Opcode.IDLE)) is not None:
+            db.usage.used_ms[key] = max(self._now_ms - 1000 * idle_s, 0)
+        if (frequency := self._usage.get(Opcode.FREQUENCY)) is not None:
+            db.usage.frequencies[key] = frequency
         self.keys_loaded += 1
 
     def _drop(self, key: bytes) -> None:
@@ -66,12 +67,10 @@ class Loader(Parser):
             return
         source, db = self._source, self._keyspace.databases[self._db]
         known = len(db.values)
-        dropped: list[bytes] = []
-        source.position = compiled_reader.load(
-            source.piece, source.position, db.values, db.deadlines, self._keep_from_ms, dropped
-        )
+        run = loops.EntryReader(compiled_reader, db, self.version, self._now_ms, self._keep_from_ms)
+        source.position = run.load(source.piece, source.position)
         self.keys_loaded += len(db.values) - known
-        for key in dropped:
+        for key in run.dropped:
             self._drop(key)
 
     def _select(self, db: int) -> None:

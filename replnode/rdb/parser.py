@@ -92,6 +92,7 @@ class Parser:
         self._source = Source(verify_checksum)
         self._db = 0
         self._key: bytes | None = None
+        self._usage: dict[int, int] = {}  # the IDLE and FREQUENCY of the key that follows
         self._error: RdbError | None = None
         self._steps = self._parse()
 
@@ -139,7 +140,7 @@ class Parser:
         self.version = version = parse_header((yield from source.take(HEADER_BYTES)))
         deadline_ms = None
         while True:
-            if deadline_ms is None:
+            if deadline_ms is None and not self._usage:
                 self._between_records()
             kind = yield from source.byte()
             if kind < FIRST_OPCODE:
@@ -175,6 +176,7 @@ class Parser:
         else:
             self._on_entry(Entry(self._db, key, value, deadline_ms, kind))
         self._key = None
+        self._usage.clear()
 
     def _read_entry_with_metadata(self, version: int, deadline_ms: int | None) -> Reading[None]:
         if version == VALKEY_VERSION:
@@ -205,9 +207,9 @@ class Parser:
             case Opcode.FUNCTION:
                 add_library(self.libraries, (yield from source.string()))
             case Opcode.IDLE:
-                yield from source.length()
+                self._usage[opcode] = yield from source.length()
             case Opcode.FREQUENCY:
-                yield from source.byte()
+                self._usage[opcode] = yield from source.byte()
             case Opcode.SLOT_INFO:
                 for _ in range(3):
                     yield from source.length()

@@ -175,9 +175,11 @@ def _add_field(fields: Hash, field: bytes, value: bytes, deadline_ms: int | None
 
 def _hash_with_deadlines(source: Source, has_earliest: bool) -> Reading[Value]:
     fields = Hash()
+    fields.deadlines = {}
     # Deadlines count from the earliest, which is stored as 1 since 0 stands for none.
     base_ms = (yield from source.integer(8)) - 1 if has_earliest else 0
-    for _ in range((yield from source.length())):
+    count = yield from source.length()
+    while source.fill(Kind.HASH_DEADLINES, fields, count, base_ms):
         stored = yield from source.length()
         field = yield from source.string()
         _add_field(
@@ -201,7 +203,9 @@ def _listpack_with_deadlines(source: Source, has_earliest: bool) -> Reading[Valu
 
 def _valkey_hash(source: Source) -> Reading[Value]:
     fields = Hash()
-    for _ in range((yield from source.length())):
+    fields.deadlines = {}
+    count = yield from source.length()
+    while source.fill(VALKEY_HASH_DEADLINES, fields, count):
         field = yield from source.string()
         value = yield from source.string()
         deadline_ms = yield from source.integer(8)

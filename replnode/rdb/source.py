@@ -20,11 +20,8 @@ from replnode.rdb.format import (
     STRING_INT8,
     STRING_INT32,
     STRING_LZF,
-    Kind,
     RdbError,
 )
-from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash, Set
 
 T = TypeVar("T")
 Reading = Generator[None, None, T]
@@ -32,9 +29,6 @@ Reading = Generator[None, None, T]
 DOUBLE = struct.Struct("<d")
 LZF_MAX_RATIO = 88  # the longest back reference turns 3 bytes into 264
 LZF_MAX_BYTES = 2**31 - 2  # the library counts in C ints
-
-COMPILED_TYPES = (Set, Hash, SortedSet)
-compiled_reader = loops.EntryReader(COMPILED_TYPES, lzf.decompress) if loops else None
 
 
 class Source:
@@ -100,11 +94,13 @@ class Source:
         size = yield from self.length()
         return decompress((yield from self.take(packed_size)), size)
 
-    def fill(self, kind: Kind, items: Collection[bytes], count: int) -> bool:
+    def fill(self, kind: int, items: Collection[bytes], count: int, base_ms: int = 0) -> bool:
         """Let the compiled loop add what it can to a plain value. True while items are missing."""
-        if compiled_reader is not None:
+        if loops:
             missing = count - len(items)
-            self.position = compiled_reader.fill(self.piece, self.position, kind, items, missing)
+            self.position = loops.fill_value(
+                self.piece, self.position, kind, items, missing, base_ms
+            )
         return len(items) < count
 
     def _finish_length(self, first: int) -> Reading[int]:

@@ -168,13 +168,13 @@ def _sorted_set(out: Output, value: SortedSet, begin: Begin) -> None:
     ):
         begin(Kind.ZSET_LISTPACK)
         items: list[bytes] = []
-        for score, member in sorted(zip(scores.values(), scores, strict=True)):
+        for score, member in value:
             items += member, (b"%.6f" % score).rstrip(b"0").rstrip(b".")
         out.string(pack_listpack(items))
         return
     begin(Kind.ZSET)
     out.length(len(scores))
-    for member, score in scores.items():
+    for score, member in reversed(value):
         out.string(member)
         out.raw(DOUBLE.pack(score))
 

@@ -1,18 +1,22 @@
-"""Write a keyspace as a snapshot."""
+"""Writes a keyspace as a snapshot: the header, each database's keys, and the checksum.
+
+It leaves each value to `write_values`, or the whole walk of a database to the compiled loop.
+"""
 
 from collections.abc import Callable, Mapping
-
-import lzf
 
 from replnode.native import loops
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import DEFAULT_VERSION, Opcode, make_header
 from replnode.rdb.output import Output
-from replnode.rdb.source import COMPILED_TYPES
 from replnode.rdb.versions import check_libraries_fit
 from replnode.rdb.write_values import write_value
 from replnode.store.keyspace import Database, Keyspace
+from replnode.store.packed import compiled_reader, unpacked
 from replnode.store.values import Value
+
+_USAGE_OPCODES = {None: 0, "idle": Opcode.IDLE, "frequency": Opcode.FREQUENCY}
+_NEW_KEY_FREQUENCY = 5
 
 
 def write_snapshot(
@@ -36,7 +40,7 @@ def write_snapshot(
     - `on_key()` follows each key. It selects the slow walk, so pass it only to add a delay.
     - No callback may change the keyspace. Raises `RdbError` if `version` cannot hold the data.
     """
-    writer = _Writer(write, version, compression, checksum, on_progress)
+    writer = _Writer(write, version, compression, checksum, on_progress, keyspace.clock.now_ms())
     out = writer.out
     out.raw(make_header(version))
     for name, value in (aux or {}).items():
@@ -66,12 +70,14 @@ class _Writer:
         compression: bool,
         checksum: bool,
         on_progress: Callable[[int], object] | None,
+        now_ms: int,
     ) -> None:
         self.out = Output(self._emit, version, compression)
         self._write = write
         self._with_checksum = checksum
         self._checksum = 0
         self._on_progress = on_progress
+        self._now_ms = now_ms
         self._keys_written = 0
 
     def write_database(self, db: Database, on_key: Callable[[], object] | None) -> None:
@@ -85,7 +91,7 @@ class _Writer:
             self._walk_compiled(db)
             return
         for key, value in db.values.items():
-            self._write_entry(key, value, db.deadlines.get(key))
+            self._write_entry(db, key, unpacked(value))
             if on_key is not None:
                 on_key()
 
@@ -101,21 +107,29 @@ class _Writer:
         self.out.flush()
         earlier_keys = self._keys_written
         version, compression = self.out.version, self.out.compression
-        compress = lzf.compress if compression else None
-        walk = loops.EntryWriter(COMPILED_TYPES, version, compress, emit, write_other)
+        walk = loops.EntryWriter(compiled_reader, version, compression)
         other = Output(walk.append, version, compression)
-        walk.write(db.values, db.deadlines)
+        usage_opcode = _USAGE_OPCODES[db.keyspace.saved_usage]
+        walk.write(db, usage_opcode, self._now_ms, emit, write_other)
+        self._keys_written = earlier_keys + walk.keys_written
 
     def finish(self) -> None:
         self.out.byte(Opcode.END)
         self.out.flush()
         self._write(self._checksum.to_bytes(8, "little"))
 
-    def _write_entry(self, key: bytes, value: Value, deadline_ms: int | None) -> None:
-        if deadline_ms is not None:
-            self.out.byte(Opcode.DEADLINE_MS)
-            self.out.time(deadline_ms)
-        write_value(self.out, value, key)
+    def _write_entry(self, db: Database, key: bytes, value: Value) -> None:
+        out = self.out
+        if key in db.deadlines:
+            out.byte(Opcode.DEADLINE_MS)
+            out.time(db.deadlines[key])
+        if db.keyspace.saved_usage == "idle":
+            out.byte(Opcode.IDLE)
+            out.length(max(self._now_ms - db.usage.used_ms.get(key, self._now_ms), 0) // 1000)
+        elif db.keyspace.saved_usage == "frequency":
+            out.byte(Opcode.FREQUENCY)
+            out.byte(db.usage.frequencies.get(key, _NEW_KEY_FREQUENCY))
+        write_value(out, value, key)
         self._keys_written += 1
 
     def _emit(self, chunk: bytes) -> None:

@@ -50,7 +50,7 @@ FIELD_DEADLINE = _hash(b"!!hexpire!!")
 
 
 def _add_value(state: int, db: Database, key: bytes) -> int:
-    value = db.values[key]
+    value = db.peek(key)
     state = _chain(state, [TYPE_NUMBERS[type(value)].to_bytes(4)])
     match value:
         case bytes() | bytearray():

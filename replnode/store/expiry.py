@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from replnode.store import positions
 from replnode.store.keyspace import Database, Expiry, Keyspace
-from replnode.store.values import Hash
+from replnode.store.values import Hash, Packed
 
 K = TypeVar("K")
 
@@ -117,6 +117,10 @@ class ActiveExpiry:
 
         def visit(key: bytes) -> bool:
             value = db.values.get(key)
+            if type(value) is Packed and (earliest_ms := value.earliest_deadline_ms) is not None:
+                if earliest_ms >= now_ms:
+                    return False
+                value = db.packing.unpack(key, value, writing=False)
             if type(value) is not Hash or not (deadlines := value.deadlines):
                 return _forget(db.expiring_hashes, key)
             lapsed = [field for field in self._candidates(deadlines) if deadlines[field] < now_ms]

@@ -1,8 +1,10 @@
-"""The databases of one node.
+"""The keyspace holds the numbered databases of one node, and applies expiry to them.
 
 - A database is two plain dicts, `values` and `deadlines`, with no object per key.
-- Commands find keys with `read` and `find`, which apply expiry, and report each change with
-  `changed`. That one call drives WATCH, notifications, blocked clients and replication.
+- Commands find keys with `read` and `find`, which apply expiry and unpack a packed collection.
+  Whoever looks into `values` directly may meet a `Packed`.
+- Commands report each change with `changed`. That one call drives WATCH, notifications, blocked
+  clients and replication.
 - Time stands still during a command: deadlines are compared with `Keyspace.now_ms`.
 """
 
@@ -15,16 +17,25 @@ from replnode.events import Event
 from replnode.resp.replies import CommandError
 from replnode.store.clock import Clock
 from replnode.store.memory.usage import Usage
+from replnode.store.packed import Packing, pack_idle, unpacked
 from replnode.store.reclaim import Reclaimer
 from replnode.store.scans import Scans
 from replnode.store.stream import Stream
-from replnode.store.values import Stored, String, Value, has_field_deadlines
+from replnode.store.values import Packed, Stored, String, Value, has_field_deadlines, type_of
 
 V = TypeVar("V", bound=Value)
 
 WRONG_TYPE = "WRONGTYPE Operation against a key holding the wrong kind of value"
 
-_CONTENTS = ("values", "deadlines", "expiring_hashes", "streams", "average_ttl_ms", "usage")
+_CONTENTS = (
+    "values",
+    "deadlines",
+    "expiring_hashes",
+    "streams",
+    "average_ttl_ms",
+    "usage",
+    "packing",
+)
 
 
 class Expiry(enum.Enum):
@@ -51,6 +62,7 @@ class Database:
         "index",
         "keyspace",
         "observed",
+        "packing",
         "streams",
         "usage",
         "values",
@@ -68,6 +80,7 @@ class Database:
         self.observed: dict[bytes, int] = {}  # how many watchers and waiters each key has
         self.average_ttl_ms = 0
         self.usage = Usage()
+        self.packing = Packing(self.values)
 
     @overload
     def read(self, key: bytes) -> Value | None: ...
@@ -80,9 +93,7 @@ class Database:
             self._missed(key)
             return None
         self.keyspace.hits += 1
-        if kind is not None and type(value) is not kind:
-            raise CommandError(WRONG_TYPE)
-        return value
+        return value if type(value) is kind else self._as_kind(key, value, kind, False)
 
     def read_string(self, key: bytes) -> String | None:
         value = self.values.get(key)
@@ -103,9 +114,9 @@ class Database:
         if key in self.deadlines and self.expire_if_due(key, writing=True):
             return None
         value = self.values.get(key)
-        if value is not None and kind is not None and type(value) is not kind:
-            raise CommandError(WRONG_TYPE)
-        return value
+        if value is None or type(value) is kind:
+            return value
+        return self._as_kind(key, value, kind, True)
 
     def find_string(self, key: bytes) -> String | None:
         value = self.find_stored(key)
@@ -130,7 +141,8 @@ class Database:
 
     def peek(self, key: bytes) -> Value | None:
         """The value, even if it has lapsed, and with nothing counted. It must not be changed."""
-        return self.values.get(key)
+        value: Value | None = unpacked(self.values.get(key))
+        return value
 
     def put(self, key: bytes, value: Stored, keep_deadline: bool = False) -> None:
         """Create or overwrite a key. The caller then reports it with `changed`."""
@@ -141,10 +153,17 @@ class Database:
         if self.keyspace.notify is not None and key not in self.values:
             self.keyspace.notify(self, "n", "new", key, ())
         self.values[key] = value
-        if type(value) is not bytes and has_field_deadlines(value):
-            self.expiring_hashes[key] = None
-        elif type(value) is Stream:
+        if type(value) is not bytes:
+            self.track(key, value)
+
+    def track(self, key: bytes, value: Stored) -> None:
+        """Note a new value in the tables that list the keys of its kind."""
+        if type(value) is Stream:
             self.streams[key] = None
+        elif type(value) in Packed.TYPES:
+            self.packing.add(key)
+        if has_field_deadlines(value):
+            self.expiring_hashes[key] = None
 
     def remove(self, key: bytes) -> Stored:
         """Drop a key that exists, and return its value. The caller then calls `changed`."""
@@ -239,6 +258,11 @@ class Database:
             self.keyspace.reclaimer.take(dropped.deadlines)
         return count
 
+    def _as_kind(self, key: bytes, value: Stored, kind: type | None, writing: bool) -> Any:
+        if kind is not None and type_of(value) is not kind:
+            raise CommandError(WRONG_TYPE)
+        return self.packing.unpack(key, value, writing) if type(value) is Packed else value
+
     def _missed(self, key: bytes) -> None:
         keyspace = self.keyspace
         keyspace.misses += 1
@@ -304,6 +328,10 @@ class Keyspace:
 
     def tick(self) -> None:
         self.now_ms = self.clock.now_ms()
+
+    def pack_idle(self) -> None:
+        """Pack some of the collections that are not in use. It takes a few milliseconds at most."""
+        pack_idle(db.packing for db in self.databases)
 
     def key_count(self) -> int:
         return sum(len(db.values) for db in self.databases)

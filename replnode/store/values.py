@@ -33,7 +33,7 @@ class Packed(bytes):
     """A collection in the form that it has in an RDB file. Only the compiled loops make one.
 
     Its bytes are a byte of flags, the RDB's type byte, the earliest field deadline if it has any
-    (8 bytes), and the encoded value. `packing` says when a collection is in this form.
+    (8 bytes), and the encoded value. `packed.py` says when a collection is in this form.
     """
 
     __slots__ = ()

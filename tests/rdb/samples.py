@@ -12,6 +12,7 @@ from replnode import rdb
 from replnode.native import loops
 from replnode.rdb import listpack, loader, source, writer
 from replnode.store.keyspace import Keyspace
+from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Consumer, Group, Stream
 from replnode.store.values import Hash, Set
@@ -27,7 +28,7 @@ needs_native = pytest.mark.skipif(loops is None, reason="the compiled loops are 
 @contextlib.contextmanager
 def python_only():
     with (
-        mock.patch.object(source, "compiled_reader", None),
+        mock.patch.object(source, "loops", None),
         mock.patch.object(loader, "compiled_reader", None),
         mock.patch.object(listpack, "loops", None),
         mock.patch.object(writer, "loops", None),
@@ -77,7 +78,7 @@ def contents(keyspace):
 
 
 def plain(value):
-    match value:
+    match value := unpacked(value):
         case Hash():
             return "hash", dict(value), value.deadlines or None
         case Set():

@@ -35,10 +35,8 @@ def test_field_deadlines(name):
     (expected,) = json.loads((rdb_fixtures() / f"{name}.json").read_text())
     db = load((rdb_fixtures() / f"{name}.rdb").read_bytes()).databases[0]
     key = expected["key"].encode()
-    assert db.values[key] == {f.encode(): value.encode() for f, value in expected["hash"].items()}
-    assert db.values[key].deadlines == {
-        f.encode(): at for f, at in expected["expire"].items() if at
-    }
+    assert db.peek(key) == {f.encode(): value.encode() for f, value in expected["hash"].items()}
+    assert db.peek(key).deadlines == {f.encode(): at for f, at in expected["expire"].items() if at}
     assert list(db.expiring_hashes) == [key]
 
 
