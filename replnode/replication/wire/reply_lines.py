@@ -1,4 +1,4 @@
-"""The lines that a master sends before its snapshot."""
+"""Splits off the lines with which a master answers, up to the header of its snapshot."""
 
 from replnode.replication.wire.errors import LinkError, excerpt
 

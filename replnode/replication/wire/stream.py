@@ -18,7 +18,8 @@ def _spellings(word: bytes) -> frozenset[bytes]:
 # With every spelling in a set, the common commands need no `lower()`.
 _OPENS = _spellings(b"multi")
 _CLOSES = _spellings(b"exec") | _spellings(b"discard")
-_NOTABLE = _OPENS | _CLOSES | _spellings(b"replconf")
+_SELECTS = _spellings(b"select")
+_NOTABLE = _OPENS | _CLOSES | _SELECTS | _spellings(b"replconf")
 
 
 @dataclass(slots=True)
@@ -29,12 +30,25 @@ class Batch:
     ends: list[int]  # the offset after each command
     data: bytes  # the commands as they came
     ack_requests: list[int]  # for each REPLCONF GETACK, the offset before it
+    selects: list[int]  # the index of each SELECT among the commands
+
+    def unit_start(self, index: int) -> int:
+        """The index of the MULTI that the command at `index` runs under, or else its own."""
+        for earlier in range(index, -1, -1):
+            args = self.commands[earlier]
+            if len(args) == 1 and args[0] in _OPENS:
+                return earlier
+            if len(args) == 1 and args[0] in _CLOSES and earlier < index:
+                break
+        return index
 
 
 class StreamReader:
     """Call `feed`, then `take` until it returns None."""
 
-    def __init__(self) -> None:
+    def __init__(self, keep_data: bool = True) -> None:
+        """Without `keep_data` a batch's `data` is empty, which saves a copy of the stream."""
+        self._keeps_data = keep_data
         self.fed_bytes = 0
         self.taken_bytes = 0
         self._parser = RequestParser(allow_inline=False, track_ends=True)
@@ -42,11 +56,13 @@ class StreamReader:
         self._commands: list[Args] = []  # parsed, and in a transaction that is still open
         self._ends: list[int] = []
         self._ack_requests: list[int] = []
+        self._selects: list[int] = []
         self._opened_at: int | None = None
 
     def feed(self, data: bytes) -> None:
         self.fed_bytes += len(data)
-        self._data += data
+        if self._keeps_data:
+            self._data += data
         self._parser.feed(data)
 
     def take(self) -> Batch | None:
@@ -70,6 +86,8 @@ class StreamReader:
         elif args[0] in _CLOSES:
             if len(args) == 1:
                 self._opened_at = None
+        elif args[0] in _SELECTS:
+            self._selects.append(index)
         elif self._opened_at is None and len(args) > 1 and args[1].lower() == b"getack":
             self._ack_requests.append(self._ends[index - 1] if index else self.taken_bytes)
 
@@ -78,7 +96,10 @@ class StreamReader:
         self._commands, self._ends = commands[count:], ends[count:]
         del commands[count:], ends[count:]
         size = ends[-1] - self.taken_bytes
-        batch = Batch(commands, ends, bytes(self._data[:size]), self._ack_requests)
+        selects = [index for index in self._selects if index < count]
+        self._selects = [index - count for index in self._selects[len(selects) :]]
+        with memoryview(self._data) as view:
+            batch = Batch(commands, ends, bytes(view[:size]), self._ack_requests, selects)
         del self._data[:size]
         self.taken_bytes += size
         self._ack_requests = []
