@@ -1,18 +1,20 @@
-"""Steps that several command families share."""
+"""The steps that several command families share, such as reading a deadline or storing a result."""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import TypeVar
 
-from replnode.engine.arguments import NOT_A_FLOAT, SYNTAX_ERROR, integer, integer_between
+from replnode.engine.arguments import NOT_A_FLOAT, NOT_AN_INTEGER, SYNTAX_ERROR, integer_between
 from replnode.engine.session import Session
-from replnode.resp.numbers import INT64_MAX, INT64_MIN
+from replnode.resp.numbers import INT64_MAX, INT64_MIN, parse_int
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
 from replnode.store import long_double
 from replnode.store.keyspace import Database, Expiry
-from replnode.store.values import String, Value
+from replnode.store.values import TYPE_NAMES, String, Value, type_of
 
 T = TypeVar("T")
+
+OVERFLOW = "ERR increment or decrement would overflow"
 
 # For each way to give a deadline: milliseconds per unit, and whether it counts from now.
 DEADLINE_UNITS = {
@@ -23,6 +25,11 @@ DEADLINE_UNITS = {
 }
 
 
+def added_in(servers: str, what: str = "It") -> str:
+    """The note for a command or an option that is newer than the version that a node reports."""
+    return f"{what} is not in Redis 7.2, and came with {servers}."
+
+
 def in_pairs(items: Iterable[T]) -> Iterator[tuple[T, T]]:
     remaining = iter(items)
     return zip(remaining, remaining, strict=True)
@@ -31,9 +38,12 @@ def in_pairs(items: Iterable[T]) -> Iterator[tuple[T, T]]:
 def deadline_from(session: Session, args: Args, unit: bytes, amount: bytes, lowest: int) -> int:
     """Unix milliseconds. `unit` is one of `DEADLINE_UNITS`; `lowest` bounds the amount."""
     scale, relative = DEADLINE_UNITS[unit]
-    number = integer(amount)
-    deadline_ms = number * scale + (session.keyspace.now_ms if relative else 0)
-    if number < lowest or number * scale < INT64_MIN or deadline_ms > INT64_MAX:
+    number = parse_int(amount)
+    if number is None:
+        raise CommandError(NOT_AN_INTEGER)
+    span_ms = number * scale
+    deadline_ms = span_ms + session.keyspace.now_ms if relative else span_ms
+    if number < lowest or span_ms < INT64_MIN or deadline_ms > INT64_MAX:
         raise invalid_expire_time(args)
     return deadline_ms
 
@@ -48,16 +58,32 @@ def deletes_at_once(session: Session, deadline_ms: int) -> bool:
 
 
 def delete(db: Database, key: bytes) -> bool:
-    return db.find(key) is not None and delete_even_if_lapsed(db, key)
+    return db.find_stored(key) is not None and delete_even_if_lapsed(db, key)
 
 
 def delete_even_if_lapsed(db: Database, key: bytes) -> bool:
     """For where Redis does not look at the deadline: the key's end is then no expiry."""
     if key not in db.values:
         return False
-    db.remove(key)
+    value = db.remove(key)
+    if type(value) is not bytes:
+        db.keyspace.reclaimer.take(value)
     db.changed(key, "g", "del")
     return True
+
+
+def overwrite(db: Database, key: bytes, value: Value, keep_deadline: bool = False) -> None:
+    """Put a value in place of whatever the key holds. The caller reports it with `changed`."""
+    old = None if db.keyspace.notify is None else db.find_stored(key)
+    db.put(key, value, keep_deadline)
+    if old is not None:
+        announce_overwrite(db, key, type_of(old), type(value))
+
+
+def announce_overwrite(db: Database, key: bytes, old_type: type, new_type: type) -> None:
+    db.announce(key, "o", "overwritten")
+    if TYPE_NAMES[old_type] != TYPE_NAMES[new_type]:
+        db.announce(key, "c", "type_changed")
 
 
 def store_result(
@@ -65,7 +91,7 @@ def store_result(
 ) -> int:
     """Overwrite a key with a collection, or delete it if that is empty. Returns the size."""
     if result:
-        db.put(key, result)
+        overwrite(db, key, result)
         db.changed(key, event_class, event, changes)
     else:
         delete_even_if_lapsed(db, key)
@@ -74,7 +100,7 @@ def store_result(
 
 def integer_sum(number: int, increment: int) -> int:
     if not INT64_MIN <= number + increment <= INT64_MAX:
-        raise CommandError("ERR increment or decrement would overflow")
+        raise CommandError(OVERFLOW)
     return number + increment
 
 

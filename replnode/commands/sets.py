@@ -1,4 +1,4 @@
-"""Sets."""
+"""The commands on sets. A random pop is replicated as the removal of what it drew."""
 
 from collections.abc import Callable, Iterable
 from itertools import chain, filterfalse, islice
@@ -81,7 +81,8 @@ def scard(session: Session, args: Args) -> Reply:
 @command("sismember", 3, "readonly fast", acl="set", keys=key(1, ""))
 def sismember(session: Session, args: Args) -> Reply:
     """Tell whether a value is in a set."""
-    return int(args[2] in (session.db.read(args[1], Set) or ()))
+    members = session.db.read(args[1], Set)
+    return 1 if members is not None and args[2] in members else 0
 
 
 @command("smismember", -3, "readonly fast", acl="set", keys=key(1))

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 from replnode.store.values import String
 
@@ -54,11 +53,11 @@ def invert(data: String) -> bytearray:
     return bytearray(data).translate(_INVERTED)
 
 
-def combine(operator: Callable[[int, int], int], sources: Sequence[String]) -> bytearray:
-    """Apply a bitwise operator across strings. The shorter ones are padded with zeros."""
+def combine(operation: Callable[[list[int]], int], sources: Sequence[String]) -> bytearray:
+    """Apply a bitwise operation across strings. The shorter ones are padded with zeros."""
     size = max(map(len, sources))
     result = bytearray()
     for at in range(0, size, _PIECE_BYTES):
-        pieces = (int.from_bytes(source[at : at + _PIECE_BYTES], "little") for source in sources)
-        result += reduce(operator, pieces).to_bytes(min(_PIECE_BYTES, size - at), "little")
+        pieces = [int.from_bytes(source[at : at + _PIECE_BYTES], "little") for source in sources]
+        result += operation(pieces).to_bytes(min(_PIECE_BYTES, size - at), "little")
     return result

@@ -8,6 +8,7 @@ Floating-point steps are ordered so that scores and distances equal Redis's to t
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise, product
 from typing import NamedTuple
 
 from replnode.store.sorted_set import SortedSet
@@ -18,6 +19,8 @@ _HALF_EQUATOR_M = 20037726.37
 _BASE32 = b"0123456789bcdefghjkmnpqrstuvwxyz"
 # Steps east and north, in the order in which an unsorted search reports its finds.
 _NEIGHBOURHOOD = ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
+
+Extent = tuple[float, float]  # the lowest and the highest degrees along one axis
 
 
 class Point(NamedTuple):
@@ -39,19 +42,19 @@ class _Axis(NamedTuple):
     def middle(self, cell: int) -> float:
         return min((self.edge(cell, _LEVELS) + self.edge(cell + 1, _LEVELS)) / 2, self.limit)
 
-    def covers(self, degrees: float, reach: float, level: int) -> bool:
+    def covers(self, degrees: float, extent: Extent, level: int) -> bool:
         """Whether the cell at `degrees` and the two beside it reach that far on both sides."""
         cell, cells = self.cell(degrees, level), 1 << level
         low, high = self.edge((cell - 1) % cells, level), self.edge((cell + 1) % cells + 1, level)
-        return low <= degrees - reach and degrees + reach <= high
+        return low <= extent[0] and extent[1] <= high
 
-    def steps(self, degrees: float, reach: float, level: int) -> dict[int, int]:
-        """The cells within reach, by their step (-1, 0 or 1) from the one at `degrees`."""
+    def steps(self, degrees: float, extent: Extent, level: int) -> dict[int, int]:
+        """The cells within the extent, by their step (-1, 0 or 1) from the one at `degrees`."""
         cell, cells = self.cell(degrees, level), 1 << level
         found = {0: cell}
-        if level == 1 or self.edge(cell, level) >= degrees - reach:
+        if level == 1 or self.edge(cell, level) >= extent[0]:
             found[-1] = (cell - 1) % cells
-        if level == 1 or self.edge(cell + 1, level) <= degrees + reach:
+        if level == 1 or self.edge(cell + 1, level) <= extent[1]:
             found[1] = (cell + 1) % cells
         return found
 
@@ -104,11 +107,21 @@ class Shape:
     half_height_m: float
     is_round: bool
 
-    @property
-    def radius_m(self) -> float:
+    def radius_m(self, centre: Point) -> float:
         if self.is_round:
             return self.half_width_m
         return math.hypot(self.half_width_m, self.half_height_m)
+
+    def extents(self, centre: Point) -> tuple[Extent, Extent]:
+        """The longitudes and the latitudes that it spans."""
+        north = math.degrees(min(self.half_height_m / _EARTH_RADIUS_M, math.tau))
+        # A degree of longitude is shortest on the side that faces the pole.
+        narrowing = math.cos(math.radians(abs(centre.latitude) + north))
+        east = math.inf
+        if narrowing > 0:
+            east = math.degrees(self.half_width_m / _EARTH_RADIUS_M / narrowing)
+        longitude, latitude = centre
+        return (longitude - east, longitude + east), (latitude - north, latitude + north)
 
     def distance_inside_m(self, centre: Point, point: Point) -> float | None:
         """How far a point is from the centre, or None if it is outside."""
@@ -122,6 +135,41 @@ class Shape:
         return distance_m(centre, point)
 
 
+@dataclass(frozen=True, slots=True)
+class Polygon:
+    """Its edges are straight on a flat map of longitudes and latitudes, as in Valkey."""
+
+    corners: tuple[Point, ...]
+
+    def centre(self) -> Point:
+        """Where distances are measured from: the mean direction of the corners, in space."""
+        x = y = z = 0.0
+        for corner in self.corners:
+            longitude, latitude = map(math.radians, corner)
+            x += math.cos(latitude) * math.cos(longitude)
+            y += math.cos(latitude) * math.sin(longitude)
+            z += math.sin(latitude)
+        angles = math.atan2(y, x), math.atan2(z, math.sqrt(x * x + y * y))
+        return Point(*(angle / math.radians(1) for angle in angles))
+
+    def radius_m(self, centre: Point) -> float:
+        return max(distance_m(centre, Point(*corner)) for corner in product(*self.extents(centre)))
+
+    def extents(self, centre: Point) -> tuple[Extent, Extent]:
+        longitudes, latitudes = zip(*self.corners, strict=True)
+        return (min(longitudes), max(longitudes)), (min(latitudes), max(latitudes))
+
+    def distance_inside_m(self, centre: Point, point: Point) -> float | None:
+        """A point is inside if a line from it to the east crosses an odd number of edges."""
+        x, y = point
+        crossings = sum(
+            x < (from_x - to_x) * (y - to_y) / (from_y - to_y) + to_x
+            for (from_x, from_y), (to_x, to_y) in pairwise((self.corners[-1], *self.corners))
+            if (from_y > y) != (to_y > y)
+        )
+        return distance_m(centre, point) if crossings % 2 else None
+
+
 class Found(NamedTuple):
     member: bytes
     score: float
@@ -129,7 +177,7 @@ class Found(NamedTuple):
     distance_m: float
 
 
-def search(places: SortedSet, centre: Point, shape: Shape) -> Iterator[Found]:
+def search(places: SortedSet, centre: Point, shape: Shape | Polygon) -> Iterator[Found]:
     for low, high in _score_ranges(centre, shape):
         for score, member in places.between(low, high):
             point = decode(score)
@@ -138,22 +186,17 @@ def search(places: SortedSet, centre: Point, shape: Shape) -> Iterator[Found]:
                 yield Found(member, score, point, distance)
 
 
-def _score_ranges(centre: Point, shape: Shape) -> list[tuple[int, int]]:
+def _score_ranges(centre: Point, shape: Shape | Polygon) -> list[tuple[int, int]]:
     """The cells around the centre, in a grid so coarse that they hold the whole shape."""
-    reach_north = math.degrees(min(shape.half_height_m / _EARTH_RADIUS_M, math.tau))
-    # A degree of longitude is shortest on the side that faces the pole.
-    narrowing = math.cos(math.radians(abs(centre.latitude) + reach_north))
-    reach_east = math.inf
-    if narrowing > 0:
-        reach_east = math.degrees(shape.half_width_m / _EARTH_RADIUS_M / narrowing)
-    level = _level_for(shape.radius_m, centre.latitude)
+    longitudes, latitudes = shape.extents(centre)
+    level = _level_for(shape.radius_m(centre), centre.latitude)
     if level > 1 and not (
-        _LONGITUDE.covers(centre.longitude, reach_east, level)
-        and _LATITUDE.covers(centre.latitude, reach_north, level)
+        _LONGITUDE.covers(centre.longitude, longitudes, level)
+        and _LATITUDE.covers(centre.latitude, latitudes, level)
     ):
         level -= 1
-    columns = _LONGITUDE.steps(centre.longitude, reach_east, level)
-    rows = _LATITUDE.steps(centre.latitude, reach_north, level)
+    columns = _LONGITUDE.steps(centre.longitude, longitudes, level)
+    rows = _LATITUDE.steps(centre.latitude, latitudes, level)
     cells = dict.fromkeys(
         _interleave(columns[east], rows[north])
         for east, north in _NEIGHBOURHOOD

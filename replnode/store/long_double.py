@@ -10,7 +10,7 @@ import re
 from decimal import Decimal
 from fractions import Fraction
 
-LongDouble = Fraction | float  # a float is one of the two infinities
+LongDouble = Fraction | int | float  # a float is one of the two infinities
 
 _MANTISSA_BITS = 64
 _MIN_EXPONENT = -16445  # of the smallest denormal
@@ -18,6 +18,7 @@ _MAX_EXPONENT = 16384
 _MAX_TEXT_BYTES = 5 * 1024 - 1
 _HOPELESS_EXPONENT = 50_000  # no text that fits can bring such a power back into range
 _PRINTED_DECIMALS = 17
+LARGEST = (2**_MANTISSA_BITS - 1) << (_MAX_EXPONENT - _MANTISSA_BITS)
 
 _INFINITY = re.compile(rb"[+-]?inf(inity)?", re.IGNORECASE)
 _DECIMAL = re.compile(rb"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:e([+-]?\d+))?", re.IGNORECASE)
@@ -42,9 +43,17 @@ def add(left: LongDouble, right: LongDouble) -> bytes | None:
     """The sum as Redis stores it, or None if it is not finite."""
     if isinstance(left, float) or isinstance(right, float):
         return None
-    total = _rounded(left + right)
-    if isinstance(total, float):
-        return None
+    total = rounded_sum(left, right)
+    return None if isinstance(total, float) else to_text(total)
+
+
+def rounded_sum(left: LongDouble, right: LongDouble) -> LongDouble:
+    """The sum of two finite numbers, which may be infinite."""
+    return _rounded(Fraction(left + right))
+
+
+def to_text(total: LongDouble) -> bytes:
+    """A finite number as Redis stores it."""
     # Through Decimal, since `str` refuses an int of thousands of digits.
     digits = str(Decimal(round(abs(total) * 10**_PRINTED_DECIMALS))).zfill(_PRINTED_DECIMALS + 1)
     text = f"{digits[:-_PRINTED_DECIMALS]}.{digits[-_PRINTED_DECIMALS:]}".rstrip("0").rstrip(".")
@@ -74,4 +83,6 @@ def _rounded(value: Fraction) -> LongDouble:
     unit_exponent = max(bits - _MANTISSA_BITS, _MIN_EXPONENT)
     unit = Fraction(2) ** unit_exponent
     mantissa = round(value / unit)
-    return math.inf if mantissa.bit_length() + unit_exponent > _MAX_EXPONENT else mantissa * unit
+    if mantissa.bit_length() + unit_exponent > _MAX_EXPONENT:
+        return math.inf if mantissa > 0 else -math.inf
+    return mantissa * unit

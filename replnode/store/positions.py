@@ -1,24 +1,23 @@
-"""Scanning and sampling a plain dict without walking it, and with no index beside it.
+"""Drawing keys at random from a plain dict, without walking it and with no index beside it.
 
-CPython keeps a dict's entries in an array, in order of insertion. A deletion leaves a hole, and
-a resize closes the holes, so an entry only ever moves down. `PyDict_Next`, which is in the stable
-C API, reads the first entry at or after any position. Two things follow:
+CPython keeps a dict's entries in an array, in order of insertion, where a deletion leaves a hole.
+Drawing positions until one holds an entry is a fair sample. The compiled module reads a position
+directly. Without it, `PyDict_Next` from the stable C API does, but has to walk over any holes.
 
-- A scan that goes from high positions to low cannot miss an entry that stays, and it ends.
-- Drawing positions until one holds an entry is a fair sample.
-
-Both may rebuild the dict in place, so never call them while iterating over the same dict.
+Drawing may rebuild the dict in place, so never do it while iterating over the same dict.
 """
 
 import ctypes
+from collections.abc import Callable
 from random import Random
 from typing import Any, TypeVar
+
+from replnode.native import loops
 
 K = TypeVar("K")
 
 _SMALLEST_ENTRY_BYTES = 2 * ctypes.sizeof(ctypes.c_void_p)
-_MAX_WINDOWS = 10  # bounds one scan step in a sparse dict
-_MAX_POSITIONS_PER_ENTRY = 12  # growth alone never leaves a dict this sparse
+_MAX_POSITIONS_PER_ENTRY = 32  # growth alone never leaves a dict nearly this sparse
 _COPIES_PER_DRAW = 100  # keys that `list()` copies in the time of one draw
 _SKIPS_PER_MOVE = 32  # holes that a probe skips in the time that compaction moves one entry
 _TRIM_CHANCE = 1 / 64
@@ -27,75 +26,11 @@ _TRIM_CHANCE = 1 / 64
 _dict_next = ctypes.pythonapi["PyDict_Next"]
 
 
-class _Probe:
-    """Reads one dict by position."""
-
-    __slots__ = ("_arguments", "_next", "key")
-
-    def __init__(self, entries: dict[Any, Any]) -> None:
-        self._next = ctypes.c_ssize_t()
-        # A borrowed reference: read `key.value` before the dict changes.
-        self.key: ctypes.py_object[Any] = ctypes.py_object()
-        self._arguments = (
-            ctypes.py_object(entries),
-            *map(ctypes.byref, (self._next, self.key)),
-            None,
-        )
-
-    def seek(self, position: int) -> int | None:
-        """Move to the first entry at or after `position`, and say where that is."""
-        self._next.value = position
-        return self._next.value - 1 if _dict_next(*self._arguments) else None
-
-    def end_below(self, limit: int) -> int:
-        """One past the last entry below `limit`, or 0. Crosses a run of holes by doubling."""
-        step = 1
-        while limit:
-            low = max(limit - step, 0)
-            found = self.seek(low)
-            if found is not None and found < limit:
-                return self._bisect(found, limit)
-            limit, step = low, step * 2
-        return 0
-
-    def _bisect(self, occupied: int, limit: int) -> int:
-        while occupied + 1 < limit:
-            middle = (occupied + limit) // 2
-            found = self.seek(middle)
-            if found is not None and found < limit:
-                occupied = found
-            else:
-                limit = middle
-        return limit
-
-
-def scan(entries: dict[K, Any], cursor: int, count: int) -> tuple[int, list[K]]:
-    """The next cursor and up to `count` keys. A scan starts at cursor 0 and ends there.
-
-    A key that is present throughout is returned at least once.
-    """
-    if not cursor and len(entries) <= count:
-        return 0, list(entries)
-    if not cursor:
-        trim(entries)  # deleting what a scan returns leaves its holes at the top
-    probe = _Probe(entries)
-    limit = _position_limit(entries)
-    end = probe.end_below(min(cursor, limit) or limit)
-    keys: list[K] = []
-    for _ in range(_MAX_WINDOWS):
-        if not end or len(keys) == count:
-            break
-        start = position = max(end - (count - len(keys)), 0)
-        while position < end and (found := probe.seek(position)) is not None:
-            keys.append(probe.key.value)
-            position = found + 1
-        end = probe.end_below(start)
-    return end, keys
-
-
 def choice(entries: dict[K, Any], rng: Random) -> K:
     """One key, each as likely as any other. The dict must not be empty."""
-    return choices(entries, rng, 1)[0]
+    _compact_if_sparse(entries)
+    key: K = _draw(entries, rng)
+    return key
 
 
 def choices(entries: dict[K, Any], rng: Random, count: int) -> list[K]:
@@ -103,8 +38,7 @@ def choices(entries: dict[K, Any], rng: Random, count: int) -> list[K]:
     _compact_if_sparse(entries)
     if len(entries) <= count * _COPIES_PER_DRAW:
         return rng.choices(list(entries), k=count)
-    probe = _Probe(entries)
-    return [_draw(entries, probe, rng) for _ in range(count)]
+    return [_draw(entries, rng) for _ in range(count)]
 
 
 def sample(entries: dict[K, Any], rng: Random, count: int) -> list[K]:
@@ -114,26 +48,44 @@ def sample(entries: dict[K, Any], rng: Random, count: int) -> list[K]:
         return list(entries)
     if len(entries) <= count * _COPIES_PER_DRAW:
         return rng.sample(list(entries), count)
-    probe = _Probe(entries)
     drawn: dict[K, None] = {}
     while len(drawn) < count:
-        drawn[_draw(entries, probe, rng)] = None
+        drawn[_draw(entries, rng)] = None
     return list(drawn)
 
 
-def _draw(entries: dict[K, Any], probe: _Probe, rng: Random) -> K:
+def trim(entries: dict[Any, Any]) -> None:
+    """Drop the holes after the last entry, which `popitem` does as it looks for that entry."""
+    key, value = entries.popitem()
+    entries[key] = value
+
+
+def _draw_compiled(entries: dict[K, Any], rng: Random) -> K:
+    key: K | None = None
+    while key is None:
+        key = loops.key_at(entries, rng.random())
+    return key
+
+
+def _draw_in_python(entries: dict[K, Any], rng: Random) -> K:
+    following = ctypes.c_ssize_t()
+    key: ctypes.py_object[K] = ctypes.py_object()  # borrowed: read it before the dict changes
+    arguments = (ctypes.py_object(entries), ctypes.byref(following), ctypes.byref(key), None)
     while True:
-        position = int(rng.random() * _position_limit(entries))
-        found = probe.seek(position)
-        if found == position:
-            key: K = probe.key.value
-            return key
+        position = following.value = int(rng.random() * _position_limit(entries))
         # Time lost in holes buys a proportionate chance of closing them, which amortises it.
-        if found is None:
+        if not _dict_next(*arguments):
             if rng.random() < _TRIM_CHANCE:
                 trim(entries)
-        elif rng.random() * len(entries) * _SKIPS_PER_MOVE < found - position - _SKIPS_PER_MOVE:
+        elif not (skipped := following.value - 1 - position):
+            return key.value
+        elif rng.random() * len(entries) * _SKIPS_PER_MOVE < skipped - _SKIPS_PER_MOVE:
             _compact(entries)
+
+
+_draw: Callable[[dict[Any, Any], Random], Any] = (
+    _draw_compiled if loops and loops.KNOWS_DICT_LAYOUT else _draw_in_python
+)
 
 
 def _position_limit(entries: dict[Any, Any]) -> int:
@@ -142,6 +94,7 @@ def _position_limit(entries: dict[Any, Any]) -> int:
 
 
 def _compact_if_sparse(entries: dict[Any, Any]) -> None:
+    """So few entries are left by then that moving them is quick."""
     if _position_limit(entries) > (len(entries) + 2) * _MAX_POSITIONS_PER_ENTRY:
         _compact(entries)
 
@@ -150,9 +103,3 @@ def _compact(entries: dict[Any, Any]) -> None:
     packed = dict(entries)
     entries.clear()
     entries.update(packed)
-
-
-def trim(entries: dict[Any, Any]) -> None:
-    """Drop the holes after the last entry, which `popitem` does as it looks for that entry."""
-    key, value = entries.popitem()
-    entries[key] = value

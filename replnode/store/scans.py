@@ -97,7 +97,7 @@ class Scans:
     def _resume(self, number: int, subject: Hashable) -> _Scan:
         if number in self._open and self._open[number].subject != subject:
             self._close(number)
-        scan = self._open[number] = self._open.pop(number, None) or _Scan(subject, [])
+        scan = self._open[number] = self._open.pop(number, _Scan(subject, []))
         scan.used_s = time.monotonic()
         return scan
 

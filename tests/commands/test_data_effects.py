@@ -6,7 +6,7 @@ from tests.differential.witness import Witness
 from tests.support import assert_same_data, wait_in_sync
 
 
-@pytest.fixture(params=["replnode", "redis"])
+@pytest.fixture(params=["replnode", "redis-7.2"])
 def effects_of(request, start_node):
     with Witness(start_node(request.param)) as witness:
         witness.run([[["DEBUG", "SET-ACTIVE-EXPIRE", 0]], [["SELECT", 0]]])
@@ -40,7 +40,7 @@ def test_effects_are_deterministic(effects_of):
 
 def test_random_pops_leave_a_real_replica_equal(start_node):
     master = start_node()
-    replica = start_node("redis", replicaof=master.address)
+    replica = start_node("redis-7.2", replicaof=master.address)
     wait_in_sync(master, replica)
     master.execute("SADD", "s", *range(5000))
     for count in (1, 10, 3000):

@@ -14,7 +14,7 @@ def advance(node, milliseconds):
 
 def test_unread_keys_are_deleted_on_the_master_and_so_on_its_replica(start_node):
     master = start_node()
-    replica = start_node("redis", replicaof=master.address)
+    replica = start_node("redis-7.2", replicaof=master.address)
     wait_in_sync(master, replica)
     for db in (0, 5):
         master.client(db=db).pipeline(("SET", number, "v", "EX", 600) for number in range(3000))

@@ -66,5 +66,7 @@ def test_random_searches_give_what_redis_gives(shared_node):
             ("GEOHASH", "g", number),
             ("GEOSEARCH", "g", "FROMLONLAT", *point, *shape, "WITHDIST", "WITHHASH", "WITHCOORD"),
         ]
-    ours, theirs = (shared_node(name).client().pipeline(commands) for name in ("replnode", "redis"))
+    ours, theirs = (
+        shared_node(name).client().pipeline(commands) for name in ("replnode", "redis-7.2")
+    )
     assert ours == theirs

@@ -3,7 +3,6 @@ import random
 import pytest
 
 from tests.commands.transcripts import play
-from tests.support import REAL_SERVERS
 
 STALE_SPARSE_HEADER = b"HYLL\x01" + bytes(10) + b"\x80"
 
@@ -24,7 +23,7 @@ def test_small_counts_are_exact(any_node):
     )
 
 
-@pytest.mark.parametrize("server", REAL_SERVERS)
+@pytest.mark.parametrize("server", ["redis-7.2", "valkey"])
 def test_the_bytes_equal_a_real_servers_from_sparse_to_dense(shared_node, server):
     rng = random.Random(7)
     commands = []
@@ -79,7 +78,7 @@ def test_damaged_counters_are_treated_as_redis_treats_them(shared_node):
         ]
     ours, theirs = (
         list(map(repr, shared_node(name).client().pipeline(commands, raise_errors=False)))
-        for name in ("replnode", "redis")
+        for name in ("replnode", "redis-7.2")
     )
     assert ours == theirs
     assert any("INVALIDOBJ" in reply for reply in ours)

@@ -35,10 +35,6 @@ def test_set_options(any_node):
     )
 
 
-def test_clients_are_refused_the_set_option_that_only_valkey_has(node):
-    play(node, "SET k 2 IFEQ 1 -> ! syntax error")
-
-
 def test_counters(any_node):
     play(
         any_node,
@@ -71,7 +67,7 @@ def test_decimal_sums_round_as_in_redis(shared_node):
     ]
     ours, theirs = (
         list(map(str, shared_node(server).client().pipeline(commands, raise_errors=False)))
-        for server in ("replnode", "redis")
+        for server in ("replnode", "redis-7.2")
     )
     assert ours == theirs
 

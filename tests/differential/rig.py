@@ -7,7 +7,6 @@ from tests.differential.witness import Outcome, Witness
 from tests.support import assert_same_data, wait_in_sync, wait_until
 
 _MASTER = {
-    "notify_keyspace_events": "AEnm",
     "repl_ping_replica_period": 3600,
     "repl_timeout": 7200,
     "lazyfree_lazy_expire": False,
@@ -18,15 +17,23 @@ _SWEEP = [command for db in DATABASES for command in (["SELECT", db], ["EXISTS",
 
 
 class Rig(contextlib.ExitStack):
-    def __init__(self, start_node, servers):
+    """`servers` are the references. `followers` are more real servers, which only replicate ours.
+
+    `events` is every master's notify-keyspace-events, and `directives` are for our master alone,
+    such as `imitate`.
+    """
+
+    def __init__(self, start_node, servers, followers=(), events="AEnm", **directives):
         super().__init__()
-        self.ours = start_node(appendonly=True, appendfsync="no", **_MASTER)
-        self.theirs = [start_node(server, name=server, **_MASTER) for server in servers]
-        self.pairs = []
-        for server, master in zip(servers, self.theirs, strict=True):
-            real = start_node(server, replicaof=self.ours.address, repl_timeout=7200)
-            following = start_node(replicaof=master.address, repl_timeout=7200)
-            self.pairs += [(self.ours, real), (master, following)]
+        master = {**_MASTER, "notify_keyspace_events": events}
+        self.ours = start_node(**{"appendonly": True, "appendfsync": "no", **master, **directives})
+        self.theirs = [start_node(server, name=server, **master) for server in servers]
+        self.pairs = [
+            (self.ours, start_node(server, replicaof=self.ours.address, repl_timeout=7200))
+            for server in dict.fromkeys([*servers, *followers])
+        ]
+        for theirs in self.theirs:
+            self.pairs.append((theirs, start_node(replicaof=theirs.address, repl_timeout=7200)))
         self._witnesses = []
         for master, replica in self.pairs:
             wait_in_sync(master, replica)
@@ -68,6 +75,11 @@ class Rig(contextlib.ExitStack):
         for master in (self.ours, *self.theirs):
             replicas = sum(master is upstream for upstream, _ in self.pairs)
             assert master.info("stats")["sync_full"] == replicas + 1  # and the witness
+
+    def assert_no_write_refused(self):
+        """A later write may have hidden that a replica could not apply one."""
+        for _, replica in self.pairs:
+            assert not replica.info("stats")["unexpected_error_replies"], replica.log()[-2000:]
 
     def _run(self, steps):
         return list(zip(*(witness.run(steps) for witness in self._witnesses), strict=True))

@@ -99,7 +99,7 @@ SORTED_SETS = _lines("""
     6* ZADD <zset> [NX / XX / GT / LT] [CH] {<score> <member>}
     (ZINCRBY <zset> / ZADD <zset> [GT] INCR) <score> <member>
     (ZREM / ZMSCORE) <zset> {<member>}
-    (ZCARD <zset> / (ZSCORE / ZRANK / ZREVRANK) <zset> <member>)
+    (ZCARD <zset> / (ZSCORE / ZRANK / ZREVRANK) <zset> <member> [WITHSCORE])
     (ZCOUNT / ZREMRANGEBYSCORE) <zset> <bound> <bound>
     (ZREMRANGEBYRANK / ZREVRANGE) <zset> <index> <index>
     2* ZRANGE <zset> (<index> <index> / <bound> <bound> BYSCORE [LIMIT <count> <index>]) [REV] \
@@ -154,15 +154,59 @@ PLACES = _lines("""
     !(GEORADIUS <places> <point> / GEORADIUSBYMEMBER <places> <place>) <distance> mi DESC [STORE g2]
 """)
 
+# What Redis 7.4, Redis 8.8 and Valkey 9 all have.
 FIELD_DEADLINES = _lines("""
     3* !(HEXPIREAT <hash> <far_s> / HPEXPIREAT <hash> <far_ms>) [NX / XX / GT / LT] \
         FIELDS #{<member>}
     !HEXPIRE <hash> 0 [NX / XX] FIELDS #{<member>}
-    2* !(HPERSIST / HPEXPIRETIME / HPEXPIRETIME / HGETDEL) <hash> FIELDS #{<member>}
+    2* !(HPERSIST / HPEXPIRETIME / HPEXPIRETIME) <hash> FIELDS #{<member>}
+    !(COPY h1 h2 REPLACE / RENAME h2 h3)
+    !HSCAN <hash> 0 COUNT 1000 NOVALUES
+""")
+
+# What Redis 8.8 and Valkey 9 both have.
+FIELD_WRITES = _lines("""
+    !HGETDEL <hash> FIELDS #{<member>}
     !HGETEX <hash> [PERSIST / PXAT <far_ms> / EXAT <far_s>] FIELDS #{<member>}
     2* !HSETEX <hash> [FNX / FXX] (KEEPTTL / PXAT <far_ms> / ) FIELDS #{<member> <value>}
-    !(COPY h1 h2 REPLACE / RENAME h2 h3)
+""")
+
+REDIS_8_FIELDS = _lines("""
+    2* HPEXPIREAT <hash> <far_ms> FIELDS #{<member>} [NX / XX / GT / LT]
+    2* HGETEX <hash> FIELDS #{<member>} [PERSIST / PXAT <far_ms> / EXAT 5]
+    2* !HSETEX <hash> [FNX] FIELDS #{<member> <value>} [KEEPTTL / PXAT <far_ms> / PXAT 5] [FXX]
+    (HPERSIST / HPEXPIRETIME / HGETDEL) <hash> FIELDS #{<member>}
+""")
+
+REDIS_8 = _lines("""
+    3* !SET <string> <small> [IFEQ <small> / IFNE <small> / IFDEQ <digest> / IFDNE <digest>] \
+        [GET] [KEEPTTL / PXAT <far_ms>]
+    2* DELEX <string> [IFEQ <small> / IFNE <small> / IFDEQ <digest> / IFDNE <digest>]
+    DIGEST <string>
+    3* !INCREX <string> [BYINT <int>] [LBOUND <index>] [UBOUND <int>] [SATURATE] \
+        [PXAT <far_ms> / EXAT <far_s> / PERSIST / PXAT 5] [ENX]
+    2* !INCREX <string> BYFLOAT <decimal> [LBOUND <decimal>] [UBOUND <decimal>] [SATURATE]
+    INCREX <string> [BYINT <index>] [SATURATE] [LBOUND <index>] [UBOUND <index>] [PERSIST]
+    2* BITOP (DIFF / DIFF1 / ANDOR / ONE) <bits> {<bits>}
+    2* SET <bits> <value>
+    2* (ZUNIONSTORE / ZINTERSTORE) <zset> 2 <zset> (<zset> / <set>) [WEIGHTS <score> <score>] \
+        AGGREGATE COUNT
+    (ZUNION / ZINTER) #{<zset>} AGGREGATE COUNT [WITHSCORES]
+    3* ZADD <zset> {<score> <member>}
+    SADD <set> {<member>}
+    !MSETEX #{<string> <value>} [NX / XX] [KEEPTTL]
+    (RENAME / RENAMENX) (s1 s2 / z1 s3 / e1 z2)
+    COPY (s1 s2 / z1 s3 / e1 z2) [REPLACE]
+""")
+
+VALKEY_9 = _lines("""
+    3* !SET <string> <small> [IFEQ <small>] [GET] [KEEPTTL / PXAT <far_ms>]
+    2* DELIFEQ <string> <small>
     !MSETEX #{<string> <value>} [NX / XX] [KEEPTTL / PXAT <far_ms>]
+    4* GEOADD <places> {<point> <place>}
+    2* !GEOSEARCH <places> BYPOLYGON <polygon> [ASC / DESC] [COUNT 3 [ANY]] [WITHDIST] [WITHHASH]
+    !GEOSEARCHSTORE g3 <places> BYPOLYGON <polygon> [STOREDIST]
+    !ZSCAN <places> 0 COUNT 1000 NOSCORES
 """)
 
 FAMILIES = {

@@ -1,5 +1,7 @@
 """The arguments that templates draw on. Few keys and members, so that commands collide."""
 
+import xxhash
+
 INT64_MAX = 2**63 - 1
 FAR_MS = 4_000_000_000_000  # in 2096
 DATABASES = (0, 1, 2)
@@ -46,8 +48,8 @@ def _decimal(rng, position):
 
 
 def _score(rng, position):
-    """Quarters, since Redis 7.0 prints other fractions in its own way."""
-    return rng.choice([rng.randint(-3, 5), rng.randint(0, 30) / 4, rng.choice(["inf", "-inf", 1])])
+    rare = rng.choice(["inf", "-inf", 1, "-0", "1e-7", "1e21", rng.uniform(-5, 5)])
+    return rng.choice([rng.randint(-3, 5), rng.randint(0, 30) / 10, rare])
 
 
 def _entry_id(rng, position):
@@ -57,6 +59,16 @@ def _entry_id(rng, position):
 def _point(rng, position):
     longitude, latitude = rng.choice([(13, 38), (13, 38), (179.4, 70)])
     return [round(longitude + rng.uniform(-0.5, 0.5), 5), round(latitude + rng.random(), 5)]
+
+
+def _digest(rng, position):
+    return xxhash.xxh3_64_hexdigest(rng.choice([b"a", b"b", b"1"]))
+
+
+def _polygon(rng, position):
+    """Some cross themselves. All lie over one of the two regions that hold places."""
+    corners = [(12 + rng.random() * 2, 37.5 + rng.random() * 2) for _ in range(rng.randint(3, 6))]
+    return [len(corners), *(round(degrees, 4) for corner in corners for degrees in corner)]
 
 
 WORDS = {
@@ -85,5 +97,8 @@ WORDS = {
     "elements": lambda rng, position: [rng.randbytes(4) for _ in range(rng.choice([1, 5, 80]))],
     "point": _point,
     "place": lambda rng, position: f"p{rng.randint(0, 12)}",
+    "small": _one_of("a", "b", 1),
+    "digest": _digest,
+    "polygon": _polygon,
     "distance": _between(1, 150),
 }

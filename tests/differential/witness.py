@@ -1,6 +1,7 @@
 """Runs steps on one master, and records all that can be seen of each from outside."""
 
 import contextlib
+import re
 import socket
 import time
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class _Wire:
 class Witness(contextlib.AbstractContextManager):
     def __init__(self, node):
         self._wires = self._client, self._stream, self._events = [_Wire(node) for _ in range(3)]
-        self._events.send(["PSUBSCRIBE", "__keyevent*", "step"])
+        self._events.send(["PSUBSCRIBE", "__*keyevent*", "step"])
         self._events.read(), self._events.read()
         self._stream.send(["SYNC"])
         while not (header := self._stream.incoming.readline().strip()):
@@ -98,7 +99,8 @@ def _in_order(command, reply):
     if width is None or not isinstance(reply, list):
         return reply
     if command[0].endswith("SCAN"):
-        return [*reply[:2], _sorted_items(reply[2], width)]
+        names_only = "NOVALUES" in command or "NOSCORES" in command
+        return [*reply[:2], _sorted_items(reply[2], 1 if names_only else width)]
     flat_pairs = "WITHVALUES" in command and not isinstance(reply[-1], list)
     return _sorted_items(reply, 2 if flat_pairs else width)
 
@@ -109,9 +111,20 @@ def _sorted_items(aggregate, width):
     return [kind, *sorted(groups, key=repr)]
 
 
+def _oldest_form(effect):
+    """Drops what Redis 7.2 leaves in these commands, although Redis 6.2 would refuse it."""
+    if match := re.fullmatch(rb"(?is)pexpireat (.* -?\d+)(?: (?:nx|xx|gt|lt))*", effect):
+        return b"PEXPIREAT " + match[1]
+    if match := re.fullmatch(
+        rb"(?is)set (.*?)(?: (?:nx|xx|get|pxat \d+))* pxat (\d+)(?: nx| xx| get)*", effect
+    ):
+        return b"SET %b PXAT %b" % match.groups()
+    return effect
+
+
 def _comparable(effect):
     """Hides the readings of a server's own clock, and a count that each version works out anew."""
-    effect = effect.partition(b" ENTRIESREAD ")[0]
+    effect = _oldest_form(effect.partition(b" ENTRIESREAD ")[0])
     now_ms = time.time() * 1000
     return b" ".join(
         b"<time>" if word.isdigit() and abs(int(word[:15]) - now_ms) < _DAY_MS else word

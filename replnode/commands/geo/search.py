@@ -1,31 +1,40 @@
-"""Finding the places in a circle or a box."""
+"""Finding the places that lie in a circle, a box or a polygon."""
 
 from itertools import islice
 from operator import attrgetter
 
+from replnode.commands.common import added_in
 from replnode.commands.geo.places import distance_reply, parse_point, parse_unit, point_reply
 from replnode.commands.sorted_sets.members import store_scores
-from replnode.engine.arguments import SYNTAX_ERROR, double, integer
+from replnode.engine.arguments import SYNTAX_ERROR, double, integer, integer_between
 from replnode.engine.session import Session
 from replnode.engine.table import Keys, command, found_keys, key
 from replnode.resp.numbers import INT64_MAX
 from replnode.resp.replies import CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.store import geohash
-from replnode.store.geohash import Found, Point, Shape
+from replnode.store.geohash import Found, Point, Polygon, Shape
 from replnode.store.sorted_set import SortedSet
 
 # The options that each kind of command takes, with the number of values after each.
 _DETAILS = {b"withdist": 0, b"withhash": 0, b"withcoord": 0}
 _COMMON = _DETAILS | {b"any": 0, b"asc": 0, b"desc": 0, b"count": 1}
 _DESTINATIONS = {b"store": 1, b"storedist": 1}
-_SEARCH = _COMMON | {b"frommember": 1, b"fromlonlat": 2, b"byradius": 2, b"bybox": 3}
-_EXCLUDES = {
-    b"frommember": b"fromlonlat",
-    b"fromlonlat": b"frommember",
-    b"byradius": b"bybox",
-    b"bybox": b"byradius",
+_SEARCH = _COMMON | {
+    b"frommember": 1,
+    b"fromlonlat": 2,
+    b"byradius": 2,
+    b"bybox": 3,
+    b"bypolygon": 2,
 }
+_EXCLUDES = {
+    b"frommember": {b"fromlonlat", b"bypolygon"},
+    b"fromlonlat": {b"frommember", b"bypolygon"},
+    b"byradius": {b"bybox", b"bypolygon"},
+    b"bybox": {b"byradius", b"bypolygon"},
+    b"bypolygon": {b"frommember", b"fromlonlat", b"byradius", b"bybox"},
+}
+_POLYGON_NOTE = added_in("Valkey 9", "BYPOLYGON")
 
 
 class _Search:
@@ -34,7 +43,7 @@ class _Search:
         self.places = session.db.read(source, SortedSet)
         self.given: set[bytes] = set()
         self.centre = Point(0, 0)
-        self.shape = Shape(0, 0, is_round=True)
+        self.shape: Shape | Polygon = Shape(0, 0, is_round=True)
         self.unit_m = 1.0
         self.count: int | None = None
         self.order: bytes | None = None
@@ -45,8 +54,10 @@ class _Search:
         while at < len(words):
             word = words[at].lower()
             end = at + 1 + known.get(word, len(words))
-            if end > len(words) or _EXCLUDES.get(word) in self.given:
+            if end > len(words) or not self.given.isdisjoint(_EXCLUDES.get(word, ())):
                 raise CommandError(SYNTAX_ERROR)
+            if word == b"bypolygon":
+                end = at + 2 + 2 * _corner_count(words[at + 1], len(words) - at - 2)
             self.apply(word, *words[at + 1 : end])
             at = end
 
@@ -72,6 +83,9 @@ class _Search:
                 self.shape, self.unit_m = _parse_circle(*values)
             case b"bybox":
                 self.shape, self.unit_m = _parse_box(*values)
+            case b"bypolygon":
+                self.shape = Polygon(tuple(map(parse_point, values[1::2], values[2::2])))
+                self.centre = self.shape.centre()
 
     def refuse_details_when_storing(self, subject: str) -> None:
         if self.destination is not None and self.given & _DETAILS.keys():
@@ -89,7 +103,8 @@ class _Search:
             place.member: place.distance_m / self.unit_m if self.stores_distances else place.score
             for place in found
         }
-        return store_scores(self.session, self.destination, scores, event)
+        spelt_out = b"bypolygon" in self.given  # no Redis replica could repeat the search
+        return store_scores(self.session, self.destination, scores, event, spelt_out)
 
     def _find(self) -> list[Found]:
         if self.places is None:
@@ -110,6 +125,13 @@ class _Search:
         if b"withcoord" in self.given:
             parts.append(point_reply(place.point, self.session.protocol))
         return parts if len(parts) > 1 else place.member
+
+
+def _corner_count(word: bytes, words_left: int) -> int:
+    count = integer_between(word, -(2**31), 2**31 - 1, "ERR invalid number of vertices")
+    if count < 3 or 2 * count > words_left:
+        raise CommandError("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices")
+    return count
 
 
 def _parse_circle(radius_text: bytes, unit: bytes) -> tuple[Shape, float]:
@@ -161,17 +183,24 @@ def georadiusbymember_ro(session: Session, args: Args) -> Reply:
     return _around_member(session, args, _COMMON)
 
 
-@command("geosearch", -7, "readonly", acl="geo", keys=key(1))
+@command("geosearch", -7, "readonly", acl="geo", keys=key(1), differs=_POLYGON_NOTE)
 def geosearch(session: Session, args: Args) -> Reply:
-    """Find the places in a circle or a box."""
+    """Find the places in a circle, a box or a polygon."""
     search = _Search(session, args[1])
     search.read_options(args[2:], _SEARCH)
     return _run_described(search, args[0])
 
 
-@command("geosearchstore", -8, "write denyoom", acl="geo", keys=[key(1), key(2, "r")])
+@command(
+    "geosearchstore",
+    -8,
+    "write denyoom",
+    acl="geo",
+    keys=[key(1), key(2, "r")],
+    differs=_POLYGON_NOTE,
+)
 def geosearchstore(session: Session, args: Args) -> Reply:
-    """Store the places in a circle or a box."""
+    """Store the places in a circle, a box or a polygon."""
     search = _Search(session, args[2], destination=args[1])
     search.read_options(args[3:], _SEARCH | {b"storedist": 0})
     search.refuse_details_when_storing("GEOSEARCHSTORE")
@@ -201,11 +230,11 @@ def _run_radius(search: _Search, options: Args, known: dict[bytes, int]) -> Repl
 
 def _run_described(search: _Search, name: bytes) -> Reply:
     """Run a search whose options had to give its centre and its shape."""
-    if not search.given & {b"frommember", b"fromlonlat"}:
+    if not search.given & {b"frommember", b"fromlonlat", b"bypolygon"}:
         raise CommandError(
             f"ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for {text(name)}"
         )
-    if not search.given & {b"byradius", b"bybox"}:
+    if not search.given & {b"byradius", b"bybox", b"bypolygon"}:
         raise CommandError(
             f"ERR exactly one of BYRADIUS and BYBOX can be specified for {text(name)}"
         )

@@ -1,92 +1,43 @@
 """Deadlines on the fields of a hash.
 
-Redis 7.2 has none of these commands. They are here so that a node can follow Redis 7.4 and later,
-and Valkey 9, so they accept whatever either puts in its stream. Their own effects name only the
-fields that changed and carry no conditions, which every such server reads alike.
+Redis 7.2 has none of these commands. They came with Redis 7.4 and 8.0 and with Valkey 9, and they
+accept whatever those put in their streams. Their own effects are HSET, HDEL, HPEXPIREAT and
+HPERSIST, with only the fields that changed and no conditions, which all those servers read alike.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
 
-from replnode.commands.common import (
-    DEADLINE_UNITS,
-    deadline_from,
-    deletes_at_once,
-    in_pairs,
-    invalid_expire_time,
-)
+from replnode.commands.common import added_in, deletes_at_once, in_pairs
+from replnode.commands.hashes.effects import replicate_deadline, replicate_persist, replicate_values
 from replnode.commands.hashes.lookup import (
     create_hash,
     delete_fields,
     find_hash,
     without_lapsed,
 )
-from replnode.commands.keys.expiry import CONDITIONS, conditions_hold, parse_conditions
-from replnode.engine.arguments import SYNTAX_ERROR, integer, integer_between
+from replnode.commands.hashes.options import (
+    HEXPIRE_OPTIONS,
+    HGETEX_OPTIONS,
+    HSETEX_OPTIONS,
+    parse_deadline,
+    parse_fields,
+    parse_options,
+)
+from replnode.commands.keys.expiry import conditions_hold
 from replnode.engine.session import Session
 from replnode.engine.table import F, command, key
-from replnode.resp.replies import CommandError, Reply
+from replnode.resp.replies import Reply
 from replnode.resp.requests import Args
 from replnode.store.values import Hash
 
 _NO_FIELD, _NO_DEADLINE, _REFUSED, _DONE, _DELETED = -2, -1, 0, 1, 2
-_MAX_DEADLINE_MS = 2**46 - 1  # the latest that Redis takes; Valkey takes any
-
-# Options of which at most one from each group may be given.
-_HGETEX_OPTIONS = ((*DEADLINE_UNITS, b"persist"),)
-_HSETEX_OPTIONS = ((*DEADLINE_UNITS, b"keepttl"), (b"fnx", b"fxx"), (b"nx", b"xx"))
 
 
-def _declare(name: str, arity: int, flags: str, access: str | None = None) -> Callable[[F], F]:
-    note = "Not in Redis 7.2. It is here to follow Redis 7.4 and later, and Valkey 9."
+def _declare(
+    name: str, arity: int, flags: str, access: str | None = None, redis: str = "7.4"
+) -> Callable[[F], F]:
+    note = added_in(f"Redis {redis} and Valkey 9")
     return command(name, arity, f"{flags} fast", acl="hash", keys=key(1, access), differs=note)
-
-
-def _parse_fields(
-    words: Args, width: int = 1, bad_count: str = "ERR Number of fields must be a positive integer"
-) -> Args:
-    """`FIELDS count ...`, where each field takes `width` arguments."""
-    if len(words) < 2 or words[0].lower() != b"fields":
-        raise CommandError("ERR Mandatory argument FIELDS is missing or not at the right position")
-    count = integer_between(words[1], 1, error=bad_count)
-    if count * width != len(words) - 2:
-        raise CommandError("ERR The `numfields` parameter must match the number of arguments")
-    return words[2:]
-
-
-def _parse_deadline(session: Session, args: Args, unit: bytes, amount: bytes) -> int:
-    if integer(amount) < 0:
-        raise CommandError("ERR invalid expire time, must be >= 0")
-    deadline_ms = deadline_from(session, args, unit, amount, lowest=0)
-    if deadline_ms > _MAX_DEADLINE_MS and not session.obeyed:
-        raise invalid_expire_time(args)
-    return deadline_ms
-
-
-@dataclass(slots=True)
-class _Options:
-    words: set[bytes] = field(default_factory=set)
-    deadline_ms: int | None = None
-
-
-def _parse_options(
-    session: Session, args: Args, groups: Collection[Collection[bytes]]
-) -> tuple[_Options, Args]:
-    """The options between the key and FIELDS, and the arguments from FIELDS on."""
-    options, position = _Options(), 2
-    while position < len(args) and (word := args[position].lower()) != b"fields":
-        group = next((group for group in groups if word in group), None)
-        position += 2 if word in DEADLINE_UNITS else 1
-        if group is None or options.words.intersection(group) or position > len(args):
-            raise CommandError(SYNTAX_ERROR)
-        options.words.add(word)
-        if word in DEADLINE_UNITS:
-            options.deadline_ms = _parse_deadline(session, args, word, args[position - 1])
-    return options, args[position:]
-
-
-def _field_list(fields: Args) -> Args:
-    return [b"FIELDS", b"%d" % len(fields), *fields]
 
 
 def _record_deadlines(
@@ -96,7 +47,7 @@ def _record_deadlines(
         value.deadlines = {}
     value.deadlines.update(dict.fromkeys(fields, deadline_ms))
     session.db.expiring_hashes[name] = None
-    session.db.changed(name, "h", "hexpire", len(fields))
+    session.db.changed(name, "h", "hexpire", len(fields), fields)
 
 
 def _delete(session: Session, name: bytes, value: Hash, fields: Args) -> None:
@@ -124,9 +75,14 @@ def _set_deadlines(
     if deleting:
         _delete(session, name, value, list(chosen))
     elif chosen:
-        _record_deadlines(session, name, value, list(chosen), deadline_ms)
-        session.replicate(b"HPEXPIREAT", name, b"%d" % deadline_ms, *_field_list(list(chosen)))
+        done = _with_outcome(fields, outcomes, _DONE)
+        _record_deadlines(session, name, value, done, deadline_ms)
+        replicate_deadline(session, name, list(chosen), deadline_ms)
     return outcomes
+
+
+def _with_outcome(fields: Args, outcomes: list[int], wanted: int) -> Args:
+    return [each for each, outcome in zip(fields, outcomes, strict=True) if outcome == wanted]
 
 
 def _drop_deadlines(session: Session, name: bytes, fields: Args) -> list[int]:
@@ -140,11 +96,9 @@ def _drop_deadlines(session: Session, name: bytes, fields: Args) -> list[int]:
         else _DONE
         for each in fields
     ]
-    if dropped := [
-        each for each, outcome in zip(fields, outcomes, strict=True) if outcome == _DONE
-    ]:
-        session.db.changed(name, "h", "hpersist", len(dropped))
-        session.replicate(b"HPERSIST", name, *_field_list(dropped))
+    if dropped := _with_outcome(fields, outcomes, _DONE):
+        session.db.changed(name, "h", "hpersist", len(dropped), dropped)
+        replicate_persist(session, name, dropped)
     return outcomes
 
 
@@ -174,22 +128,16 @@ def hpexpireat(session: Session, args: Args) -> Reply:
 
 def _expire(session: Session, args: Args, unit: bytes) -> Reply:
     session.db.find(args[1], Hash)  # a wrong type is reported before wrong arguments
-    deadline_ms = _parse_deadline(session, args, unit, args[2])
-    end = 3
-    while end < len(args) and args[end].lower() in CONDITIONS:
-        end += 1
-    conditions = parse_conditions(args[3:end])
-    fields = _parse_fields(
-        args[end:], bad_count="ERR Parameter `numFields` should be greater than 0"
-    )
-    return _set_deadlines(session, args[1], fields, deadline_ms, conditions)
+    deadline_ms = parse_deadline(session, args, unit, args[2])
+    options = parse_options(session, args, 3, HEXPIRE_OPTIONS)
+    return _set_deadlines(session, args[1], options.items, deadline_ms, options.words)
 
 
 @_declare("hpersist", -5, "write")
 def hpersist(session: Session, args: Args) -> Reply:
     """Remove the deadlines of fields."""
     session.db.find(args[1], Hash)
-    return _drop_deadlines(session, args[1], _parse_fields(args[2:]))
+    return _drop_deadlines(session, args[1], parse_fields(args))
 
 
 @_declare("httl", -5, "readonly")
@@ -218,7 +166,7 @@ def hpexpiretime(session: Session, args: Args) -> Reply:
 
 def _deadlines_reply(session: Session, args: Args, since_ms: int, unit_ms: int) -> Reply:
     value = session.db.read(args[1], Hash) or Hash()
-    fields = _parse_fields(args[2:])
+    fields = parse_fields(args)
     alive = value.keys() & without_lapsed(session.keyspace, value, fields)
     deadlines = value.deadlines or {}
 
@@ -232,22 +180,31 @@ def _deadlines_reply(session: Session, args: Args, since_ms: int, unit_ms: int) 
     return list(map(describe, fields))
 
 
-@_declare("hgetdel", -5, "write", "rw")
+@_declare("hgetdel", -5, "write", "rw", redis="8.0")
 def hgetdel(session: Session, args: Args) -> Reply:
     """Return the values of fields and delete them."""
-    name, fields = args[1], _parse_fields(args[2:])
-    value = find_hash(session.db, name, fields) or Hash()
+    session.db.find(args[1], Hash)
+    name, fields = args[1], parse_fields(args)
+    return _take(session, name, find_hash(session.db, name, fields) or Hash(), fields)
+
+
+def _take(session: Session, name: bytes, value: Hash, fields: Args) -> Reply:
+    """A field that is named twice is gone the second time."""
     found = {each: value.get(each) for each in fields}
     _delete(session, name, value, fields)
     return [found.pop(each, None) for each in fields]
 
 
-@_declare("hgetex", -5, "write", "rw")
+@_declare("hgetex", -5, "write", "rw", redis="8.0")
 def hgetex(session: Session, args: Args) -> Reply:
     """Return the values of fields, and set or remove their deadlines."""
-    options, rest = _parse_options(session, args, _HGETEX_OPTIONS)
-    name, fields = args[1], _parse_fields(rest)
-    values = list(map((find_hash(session.db, name, fields) or Hash()).get, fields))
+    session.db.find(args[1], Hash)
+    options = parse_options(session, args, 2, HGETEX_OPTIONS)
+    name, fields = args[1], options.items
+    value = find_hash(session.db, name, fields) or Hash()
+    if options.deadline_ms is not None and deletes_at_once(session, options.deadline_ms):
+        return _take(session, name, value, fields)
+    values = list(map(value.get, fields))
     if options.deadline_ms is not None:
         _set_deadlines(session, name, fields, options.deadline_ms, ())
     elif b"persist" in options.words:
@@ -255,31 +212,27 @@ def hgetex(session: Session, args: Args) -> Reply:
     return values
 
 
-@_declare("hsetex", -6, "write denyoom")
+@_declare("hsetex", -6, "write denyoom", redis="8.0")
 def hsetex(session: Session, args: Args) -> Reply:
     """Set fields, optionally on a condition or with a deadline."""
-    options, rest = _parse_options(session, args, _HSETEX_OPTIONS)
-    db, name, items = session.db, args[1], _parse_fields(rest, width=2)
+    options = parse_options(session, args, 2, HSETEX_OPTIONS)
+    db, name, items = session.db, args[1], options.items
     fields, deadline_ms = items[::2], options.deadline_ms
     value = find_hash(db, name, fields) or Hash()
     if not _may_set(options.words, value, fields):
         return 0
+    value = value or create_hash(db, name)
+    value.update(in_pairs(items))
+    db.changed(name, "h", "hset", len(fields), fields)
     if deadline_ms is not None and deletes_at_once(session, deadline_ms):
         _delete(session, name, value, fields)
         return 1
-    value = value or create_hash(db, name)
-    value.update(in_pairs(items))
-    db.changed(name, "h", "hset", len(fields))
-    timing = []
     if deadline_ms is not None:
         _record_deadlines(session, name, value, fields, deadline_ms)
-        timing = [b"PXAT", b"%d" % deadline_ms]
-    elif b"keepttl" in options.words:
-        timing = [b"KEEPTTL"]
-    elif value.deadlines:
+    elif value.deadlines and b"keepttl" not in options.words:
         for each in fields:
             value.deadlines.pop(each, None)
-    session.replicate(b"HSETEX", name, *timing, b"FIELDS", *rest[1:])
+    replicate_values(session, name, value, items)
     return 1
 
 

@@ -52,7 +52,8 @@ def find_hash(db: Database, key: bytes, fields: Iterable[bytes]) -> Hash | None:
     value = db.find(key, Hash)
     if value is not None and value.deadlines and (gone := lapsed(db.keyspace, value, fields)):
         expire_fields(db, key, value, gone)
-    return value or None
+        return value or None
+    return value
 
 
 def create_hash(db: Database, key: bytes) -> Hash:
@@ -66,6 +67,6 @@ def delete_fields(db: Database, key: bytes, value: Hash, fields: list[bytes]) ->
     for field in present:
         remove_field(value, field)
     if present:
-        db.changed(key, "h", "hdel", len(present))
+        db.changed(key, "h", "hdel", len(present), present)
         db.remove_if_empty(key)
     return present

@@ -1,8 +1,9 @@
-"""Hashes."""
+"""Setting and reading the fields of a hash. Their deadlines are in `deadlines`."""
 
 import math
 
-from replnode.commands.common import extended_float, float_sum, in_pairs, integer_sum
+from replnode.commands.common import extended_float, float_sum, integer_sum
+from replnode.commands.hashes.effects import replicate_values
 from replnode.commands.hashes.lookup import (
     create_hash,
     delete_fields,
@@ -19,6 +20,8 @@ from replnode.resp.replies import OK, CommandError, Pairs, Reply, text
 from replnode.resp.requests import Args
 from replnode.store.values import Hash
 
+_MAX_REDRAWS = 100
+
 
 @command("hset", -4, "write denyoom fast", acl="hash", keys=key(1))
 def hset(session: Session, args: Args) -> Reply:
@@ -31,11 +34,11 @@ def hset(session: Session, args: Args) -> Reply:
     if len(fields) == 1:
         value[args[2]] = args[3]
     else:
-        value.update(in_pairs(args[2:]))
+        value.update(zip(fields, args[3::2]))  # noqa: B905 (a keyword is slow)
     if value.deadlines:
         for field in fields:
             value.deadlines.pop(field, None)
-    db.changed(name, "h", "hset", len(fields))
+    db.changed(name, "h", "hset", len(fields), fields)
     return len(value) - before
 
 
@@ -70,7 +73,7 @@ def hincrby(session: Session, args: Args) -> Reply:
     number = integer(value.get(field, b"0"), "ERR hash value is not an integer") if value else 0
     total = integer_sum(number, increment)
     (value or create_hash(db, name))[field] = b"%d" % total
-    db.changed(name, "h", "hincrby")
+    db.changed(name, "h", "hincrby", 1, (field,))
     return total
 
 
@@ -85,19 +88,20 @@ def hincrbyfloat(session: Session, args: Args) -> Reply:
     total = float_sum(extended_float(stored, "ERR hash value is not a float"), increment)
     value = value or create_hash(db, name)
     value[field] = total
-    db.changed(name, "h", "hincrbyfloat")
-    session.replicate(b"HSET", name, field, total)
-    if value.deadlines and field in value.deadlines:
-        # HSET clears the deadline, and Redis 7.4 has no HSETEX to keep it with.
-        deadline = b"%d" % value.deadlines[field]
-        session.replicate(b"HPEXPIREAT", name, deadline, b"FIELDS", b"1", field)
+    db.changed(name, "h", "hincrbyfloat", 1, (field,))
+    replicate_values(session, name, value, [field, total])
     return total
 
 
 @command("hget", 3, "readonly fast", acl="hash", keys=key(1))
 def hget(session: Session, args: Args) -> Reply:
     """Return a field's value."""
-    return read_hash(session.db, args[1], args[2:]).get(args[2])
+    value = session.db.read(args[1], Hash)
+    if value is None:
+        return None
+    return (visible(session.db, args[1], value, args[2:]) if value.deadlines else value).get(
+        args[2]
+    )
 
 
 @command("hmget", -3, "readonly fast", acl="hash", keys=key(1))
@@ -140,19 +144,28 @@ def hvals(session: Session, args: Args) -> Reply:
 @command("hgetall", 2, "readonly", acl="hash", keys=key(1))
 def hgetall(session: Session, args: Args) -> Reply:
     """Return a hash's fields and values."""
-    return dict(read_hash(session.db, args[1], None))
+    return read_hash(session.db, args[1], None).copy()
+
+
+def _pick_alive(session: Session, name: bytes, value: Hash, count: int) -> list[bytes]:
+    """Draws again when it meets a lapsed field, and looks at them all only if it keeps doing so."""
+    keyspace = session.keyspace
+    for _ in range(_MAX_REDRAWS):
+        fields = pick(value, keyspace.random, count) if value else []
+        if not lapsed(keyspace, value, fields):
+            return fields
+        if abs(count) > _MAX_REDRAWS:
+            break
+    alive = visible(session.db, name, value, None)
+    return pick(alive, keyspace.random, count) if alive else []
 
 
 @command("hrandfield", -2, "readonly", acl="hash", keys=key(1), differs=PICK_LIMIT_NOTE)
 def hrandfield(session: Session, args: Args) -> Reply:
     """Return fields at random; a negative count allows repeats."""
     count, with_values = parse_count(args, b"withvalues") if len(args) > 2 else (1, False)
-    db, keyspace = session.db, session.keyspace
-    value = db.read(args[1], Hash) or Hash()
-    fields = pick(value, keyspace.random, count) if value else []
-    if lapsed(keyspace, value, fields):
-        alive = visible(db, args[1], value, None)
-        fields = pick(alive, keyspace.random, count) if alive else []
+    value = session.db.read(args[1], Hash) or Hash()
+    fields = _pick_alive(session, args[1], value, count)
     if len(args) == 2:
         return fields[0] if fields else None
     return Pairs((field, value[field]) for field in fields) if with_values else fields

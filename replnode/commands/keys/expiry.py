@@ -1,4 +1,7 @@
-"""Setting and reading the deadlines of keys."""
+"""Setting and reading the deadlines of keys.
+
+Every way to set one is replicated as PEXPIREAT with no condition, since Redis 6.2 has none.
+"""
 
 from collections.abc import Collection
 
@@ -36,15 +39,20 @@ def conditions_hold(conditions: Collection[bytes], current_ms: int | None, new_m
     )
 
 
-def apply_deadline(session: Session, name: bytes, deadline_ms: int, effect: Args) -> None:
-    """Give an existing key a deadline and replicate `effect`, or delete it if that has passed."""
+def apply_deadline(session: Session, name: bytes, deadline_ms: int) -> None:
+    """Give an existing key a deadline, or delete the key if that has passed."""
     if deletes_at_once(session, deadline_ms):
-        delete(session.db, name)
-        session.replicate(b"UNLINK" if session.config.lazyfree_lazy_expire else b"DEL", name)
+        delete_as_expired(session, name)
     else:
-        session.db.set_deadline(name, max(deadline_ms, 0))
+        session.db.set_deadline(name, deadline_ms if deadline_ms > 0 else 0)
         session.db.changed(name, "g", "expire")
-        session.replicate(*effect)
+        session.replicate(b"PEXPIREAT", name, b"%d" % deadline_ms)
+
+
+def delete_as_expired(session: Session, name: bytes) -> None:
+    """Delete a key that was given a deadline in the past."""
+    delete(session.db, name)
+    session.replicate(b"UNLINK" if session.config.lazyfree_lazy_expire else b"DEL", name)
 
 
 def drop_deadline(db: Database, name: bytes) -> bool:
@@ -81,20 +89,19 @@ def pexpireat(session: Session, args: Args) -> Reply:
 def _expire(session: Session, args: Args, unit: bytes) -> Reply:
     db, name = session.db, args[1]
     conditions = parse_conditions(args[3:]) if len(args) > 3 else ()
-    deadline_ms = deadline_from(session, args, unit, args[2], lowest=INT64_MIN)
-    if db.find(name) is None or not conditions_hold(
-        conditions, db.deadlines.get(name), deadline_ms
-    ):
+    deadline_ms = deadline_from(session, args, unit, args[2], INT64_MIN)
+    if db.find_stored(name) is None:
         return 0
-    effect = args if unit == b"pxat" else [b"PEXPIREAT", name, b"%d" % deadline_ms, *args[3:]]
-    apply_deadline(session, name, deadline_ms, effect)
+    if conditions and not conditions_hold(conditions, db.deadlines.get(name), deadline_ms):
+        return 0
+    apply_deadline(session, name, deadline_ms)
     return 1
 
 
 @command("persist", 2, "write fast", acl="keyspace", keys=key(1))
 def persist(session: Session, args: Args) -> Reply:
     """Remove a key's deadline."""
-    return int(session.db.find(args[1]) is not None and drop_deadline(session.db, args[1]))
+    return int(session.db.find_stored(args[1]) is not None and drop_deadline(session.db, args[1]))
 
 
 @command("ttl", 2, "readonly fast", acl="keyspace", keys=key(1))
@@ -122,7 +129,7 @@ def pexpiretime(session: Session, args: Args) -> Reply:
 
 
 def _deadline_reply(db: Database, name: bytes, since_ms: int, unit_ms: int) -> int:
-    if db.read(name) is None:
+    if db.read_stored(name) is None:
         return -2
     if name not in db.deadlines:
         return -1

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from replnode.commands.common import delete, delete_even_if_lapsed
+from replnode.commands.common import announce_overwrite, delete, delete_even_if_lapsed
 from replnode.engine.arguments import NO_SUCH_KEY, SYNTAX_ERROR, integer_between
 from replnode.engine.session import Session
 from replnode.engine.table import command, key, key_range
@@ -11,35 +11,40 @@ from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store import positions
 from replnode.store.keyspace import Database, Expiry
-from replnode.store.values import TYPE_NAMES, Hash, Set, Value
+from replnode.store.values import TYPE_NAMES, Hash, Set, Stored, type_of
 
 _SAME_OBJECT = "ERR source and destination objects are the same"
 _SOURCE_AND_TARGET = (key(1, "rw"), key(2, "w"))
 _MAX_HIDDEN_DRAWS = 100
-_FREES_AT_ONCE = "Memory is freed before the reply, not in the background."
 
 
 @command("del", -2, "write", acl="keyspace", keys=key_range(1))
-@command("unlink", -2, "write fast", acl="keyspace", keys=key_range(1), differs=_FREES_AT_ONCE)
+@command("unlink", -2, "write fast", acl="keyspace", keys=key_range(1))
 def delete_keys(session: Session, args: Args) -> Reply:
     """Delete keys."""
     # A writable replica still holds the keys that it hides, and Redis counts their deletion.
     drop = delete_even_if_lapsed if session.keyspace.expiry is Expiry.HIDE else delete
-    return sum([drop(session.db, name) for name in args[1:]])
+    db, deleted = session.db, 0
+    for name in args[1:]:
+        deleted += drop(db, name)
+    return deleted
 
 
 @command("exists", -2, "readonly fast", acl="keyspace", keys=key_range(1, access=""))
 @command("touch", -2, "readonly fast", acl="keyspace", keys=key_range(1, access=""))
 def exists(session: Session, args: Args) -> Reply:
     """Count how many of the keys exist."""
-    return sum([session.db.read(name) is not None for name in args[1:]])
+    db, found = session.db, 0
+    for name in args[1:]:
+        found += db.read_stored(name) is not None
+    return found
 
 
 @command("type", 2, "readonly fast", acl="keyspace", keys=key(1, ""))
-def type_of(session: Session, args: Args) -> Reply:
+def type_name(session: Session, args: Args) -> Reply:
     """Return the type of a key's value."""
-    value = session.db.read(args[1])
-    return "none" if value is None else TYPE_NAMES[type(value)]
+    value = session.db.read_stored(args[1])
+    return "none" if value is None else TYPE_NAMES[type_of(value)]
 
 
 @command("keys", 2, "readonly", acl="keyspace dangerous")
@@ -81,15 +86,17 @@ def renamenx(session: Session, args: Args) -> Reply:
 
 
 def _rename(db: Database, source: bytes, target: bytes, replace: bool) -> int:
-    value = db.find(source)
+    value = db.find_stored(source)
     if value is None:
         raise CommandError(NO_SUCH_KEY)
-    if source == target or (db.find(target) is not None and not replace):
+    if source == target or (db.find_stored(target) is not None and not replace):
         return 0
-    _install(db, target, value, db.deadlines.get(source))
+    replaced = _install(db, target, value, db.deadlines.get(source))
     db.remove(source)
     db.changed(source, "g", "rename_from")
     db.changed(target, "g", "rename_to", count=0)
+    if replaced:
+        announce_overwrite(db, target, replaced, type_of(value))
     return 1
 
 
@@ -99,8 +106,8 @@ def move(session: Session, args: Args) -> Reply:
     db, name, target_db = session.db, args[1], _database(session, _index(args[2]))
     if target_db is db:
         raise CommandError(_SAME_OBJECT)
-    value = db.find(name)
-    if value is None or target_db.find(name) is not None:
+    value = db.find_stored(name)
+    if value is None or target_db.find_stored(name) is not None:
         return 0
     _install(target_db, name, value, db.deadlines.get(name))
     db.remove(name)
@@ -124,15 +131,17 @@ def copy(session: Session, args: Args) -> Reply:
             raise CommandError(SYNTAX_ERROR)
     if target_db is db and source == target:
         raise CommandError(_SAME_OBJECT)
-    value = db.read(source)
-    if value is None or (target_db.find(target) is not None and not replace):
+    value = db.read_stored(source)
+    if value is None or (target_db.find_stored(target) is not None and not replace):
         return 0
-    _install(target_db, target, _duplicate(value), db.deadlines.get(source))
+    replaced = _install(target_db, target, _duplicate(value), db.deadlines.get(source))
     target_db.changed(target, "g", "copy_to")
+    if replaced:
+        announce_overwrite(target_db, target, replaced, type_of(value))
     return 1
 
 
-def _duplicate(value: Value) -> Value:
+def _duplicate(value: Stored) -> Stored:
     if isinstance(value, Hash):
         twin = Hash(value)
         if value.deadlines:
@@ -145,13 +154,16 @@ def _duplicate(value: Value) -> Value:
     return value if isinstance(value, bytes) else value.copy()
 
 
-def _install(db: Database, name: bytes, value: Value, deadline_ms: int | None) -> None:
-    """A replaced key is announced as new, but keeps its position so that no scan misses it."""
-    if name in db.values:
+def _install(db: Database, name: bytes, value: Stored, deadline_ms: int | None) -> type | None:
+    """Returns the type of the value that it replaced. Redis announces such a key as new too."""
+    old = db.values.get(name)
+    if old is not None:
         db.announce(name, "n", "new")
+        db.keyspace.reclaimer.take(old)
     db.put(name, value)
     if deadline_ms is not None:
         db.set_deadline(name, deadline_ms)
+    return None if old is None else type_of(old)
 
 
 def _index(data: bytes, error: str | None = None) -> int:
@@ -190,25 +202,25 @@ def dbsize(session: Session, args: Args) -> Reply:
     return len(session.db.values)
 
 
-@command("flushdb", -1, "write", acl="keyspace dangerous", differs=_FREES_AT_ONCE)
+@command("flushdb", -1, "write", acl="keyspace dangerous")
 def flushdb(session: Session, args: Args) -> Reply:
     """Delete every key in this database."""
-    _check_flush_mode(args)
-    session.keyspace.dirty += session.db.clear()
+    session.keyspace.dirty += session.db.clear(_flushes_lazily(args))
     session.replicate(*args)  # also when it was empty: a writable replica's may not be
     return OK
 
 
-@command("flushall", -1, "write", acl="keyspace dangerous", differs=_FREES_AT_ONCE)
+@command("flushall", -1, "write", acl="keyspace dangerous")
 def flushall(session: Session, args: Args) -> Reply:
     """Delete every key in every database."""
-    _check_flush_mode(args)
-    session.keyspace.dirty += session.keyspace.clear()
+    session.keyspace.dirty += session.keyspace.clear(_flushes_lazily(args))
     session.keyspace.flushed_all.emit()
     session.replicate(*args)
     return OK
 
 
-def _check_flush_mode(args: Args) -> None:
-    if [word.lower() for word in args[1:]] not in ([], [b"sync"], [b"async"]):
+def _flushes_lazily(args: Args) -> bool:
+    mode = [word.lower() for word in args[1:]]
+    if mode not in ([], [b"sync"], [b"async"]):
         raise CommandError(SYNTAX_ERROR)
+    return mode == [b"async"]

@@ -1,24 +1,25 @@
-"""Cursors over the keyspace and over collections. `positions` explains what a cursor is."""
+"""Cursors over the keyspace and over collections. `store.scans` explains what a cursor is."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from replnode.commands.common import added_in
 from replnode.commands.hashes.lookup import without_lapsed
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
 from replnode.resp.glob import matcher
-from replnode.resp.replies import CommandError, Reply
+from replnode.resp.replies import CommandError, Reply, text
 from replnode.resp.requests import Args
-from replnode.store import positions
 from replnode.store.encoding import encoding_of, set_order
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import TYPE_NAMES, Hash, Set
+from replnode.store.values import TYPE_NAMES, Hash, Set, type_of
 
 _CURSOR = re.compile(rb"([+-]?)0*(\d{1,20})|")
 _CURSOR_RANGE = 2**64
+_NAMES_ONLY = {b"novalues": "HSCAN", b"noscores": "ZSCAN"}  # and the command that has each
 
 
 @dataclass(slots=True)
@@ -26,6 +27,7 @@ class _Options:
     count: int = 10
     pattern: bytes = b"*"
     type_name: str | None = None
+    names_only: bool = False
 
     def matching(self, names: list[bytes]) -> list[bytes]:
         return names if self.pattern == b"*" else list(filter(matcher(self.pattern), names))
@@ -39,10 +41,17 @@ def _parse_cursor(data: bytes) -> int:
     return -magnitude % _CURSOR_RANGE if match[1] == b"-" else magnitude
 
 
-def _parse_options(words: Args, with_type: bool) -> _Options:
-    options = _Options()
-    remaining = iter(words)
+def _parse_options(args: Args, start: int) -> _Options:
+    options, name = _Options(), text(args[0].upper())
+    remaining = iter(args[start:])
     for word in map(bytes.lower, remaining):
+        if (owner := _NAMES_ONLY.get(word)) is not None:
+            if name != owner:
+                # Redis has no NOSCORES, and says of it what it says of any unknown word.
+                misplaced = f"ERR NOVALUES option can only be used in {owner}"
+                raise CommandError(misplaced if word == b"novalues" else SYNTAX_ERROR)
+            options.names_only = True
+            continue
         operand = next(remaining, None)
         if operand is None:
             raise CommandError(SYNTAX_ERROR)
@@ -50,7 +59,7 @@ def _parse_options(words: Args, with_type: bool) -> _Options:
             options.count = count
         elif word == b"match":
             options.pattern = operand
-        elif word == b"type" and with_type:
+        elif word == b"type" and start == 2:
             options.type_name = operand.lower().decode("latin-1")
         else:
             raise CommandError(SYNTAX_ERROR)
@@ -61,11 +70,13 @@ def _parse_options(words: Args, with_type: bool) -> _Options:
 def scan(session: Session, args: Args) -> Reply:
     """Return some keys, and the cursor that continues from them."""
     db, cursor = session.db, _parse_cursor(args[1])
-    options = _parse_options(args[2:], with_type=True)
-    cursor, names = positions.scan(db.values, cursor, options.count)
+    options = _parse_options(args, 2)
+    cursor, names = session.keyspace.scans.step(db.index, db.values, cursor, options.count)
     names = [name for name in options.matching(names) if not db.expire_if_due(name)]
     if options.type_name is not None:
-        names = [name for name in names if TYPE_NAMES[type(db.values[name])] == options.type_name]
+        names = [
+            name for name in names if TYPE_NAMES[type_of(db.values[name])] == options.type_name
+        ]
     return [b"%d" % cursor, names]
 
 
@@ -75,7 +86,14 @@ def sscan(session: Session, args: Args) -> Reply:
     return scan_collection(session, args, Set, lambda value: value, None)
 
 
-@command("hscan", -3, "readonly", acl="hash", keys=key(1))
+@command(
+    "hscan",
+    -3,
+    "readonly",
+    acl="hash",
+    keys=key(1),
+    differs=added_in("Redis 7.4 and Valkey 8", "NOVALUES"),
+)
 def hscan(session: Session, args: Args) -> Reply:
     """Return some of a hash's fields and values, and the cursor that continues from them."""
     return scan_collection(session, args, Hash, lambda value: value, Hash.__getitem__)
@@ -93,9 +111,10 @@ def scan_collection(
     value = session.db.read(args[1], kind)
     if value is None:
         return [b"0", []]
-    options = _parse_options(args[3:], with_type=False)
+    options = _parse_options(args, 3)
     if encoding_of(value, session.config) in ("hashtable", "skiplist"):
-        cursor, names = positions.scan(members(value), cursor, options.count)
+        subject = session.db.index, args[1]
+        cursor, names = session.keyspace.scans.step(subject, members(value), cursor, options.count)
     # Applications rely on a small collection coming back whole, and in its own order.
     elif isinstance(value, SortedSet):
         cursor, names = 0, [member for _, member in value]
@@ -104,6 +123,6 @@ def scan_collection(
     names = options.matching(names)
     if isinstance(value, Hash):
         names = without_lapsed(session.keyspace, value, names)
-    if render is not None:
+    if render is not None and not options.names_only:
         names = [item for name in names for item in (name, render(value, name))]
     return [b"%d" % cursor, names]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
+from replnode.commands.common import added_in
 from replnode.commands.sorted_sets.members import members_reply, store_scores
 from replnode.engine.arguments import SYNTAX_ERROR, double, integer, non_negative
 from replnode.engine.session import Session
@@ -19,6 +20,7 @@ Scores = dict[bytes, float]
 
 _STORING_KEYS = (key(1), counted_keys(2, "r"))
 _WEIGHING = frozenset({b"weights", b"aggregate"})
+_COUNT_NOTE = added_in("Redis 8.8", "AGGREGATE COUNT")
 
 
 def _zero_if_nan(number: float) -> float:
@@ -29,6 +31,7 @@ _AGGREGATES: dict[bytes, Callable[[float, float], float]] = {
     b"sum": lambda a, b: _zero_if_nan(a + b),
     b"min": min,
     b"max": max,
+    b"count": lambda a, b: _zero_if_nan(a + b),  # of the weights alone
 }
 
 
@@ -36,10 +39,11 @@ _AGGREGATES: dict[bytes, Callable[[float, float], float]] = {
 class _Source:
     members: Mapping[bytes, float | None]
     weight: float = 1.0
+    scored: bool = True
 
     def score(self, member: bytes) -> float:
         score = self.members[member]
-        return self.weight if score is None else score * self.weight
+        return self.weight if score is None or not self.scored else score * self.weight
 
 
 class _Operation:
@@ -57,6 +61,7 @@ class _Operation:
             raise CommandError(SYNTAX_ERROR)
         self.sources = [_read_source(session, name) for name in args[count_at + 1 : end]]
         self.aggregate = _AGGREGATES[b"sum"]
+        self.is_newer = False  # than Redis 8.6, so that replicas are sent the result
         self.with_scores = False
         self.limit = 0
         while end < len(args):
@@ -113,6 +118,9 @@ class _Operation:
             return len(values)
         if word == b"aggregate" and values and values[0].lower() in _AGGREGATES:
             self.aggregate = _AGGREGATES[values[0].lower()]
+            self.is_newer |= values[0].lower() == b"count"
+            for source in self.sources:
+                source.scored = values[0].lower() != b"count"
         elif word == b"limit" and values:
             self.limit = non_negative(values[0], "ERR LIMIT can't be negative")
         else:
@@ -129,14 +137,14 @@ def _read_source(session: Session, name: bytes) -> _Source:
     raise CommandError(WRONG_TYPE)
 
 
-@command("zunion", -3, "readonly", acl="sortedset", keys=counted_keys(1))
+@command("zunion", -3, "readonly", acl="sortedset", keys=counted_keys(1), differs=_COUNT_NOTE)
 def zunion(session: Session, args: Args) -> Reply:
     """Get the members that are in any of some sorted sets."""
     operation = _Operation(session, args, 1, _WEIGHING | {b"withscores"})
     return operation.reply(operation.union())
 
 
-@command("zinter", -3, "readonly", acl="sortedset", keys=counted_keys(1))
+@command("zinter", -3, "readonly", acl="sortedset", keys=counted_keys(1), differs=_COUNT_NOTE)
 def zinter(session: Session, args: Args) -> Reply:
     """Get the members that are in all of some sorted sets."""
     operation = _Operation(session, args, 1, _WEIGHING | {b"withscores"})
@@ -157,18 +165,24 @@ def zintercard(session: Session, args: Args) -> Reply:
     return sum(1 for _ in islice(operation.shared_members(), operation.limit or None))
 
 
-@command("zunionstore", -4, "write denyoom", acl="sortedset", keys=_STORING_KEYS)
+@command(
+    "zunionstore", -4, "write denyoom", acl="sortedset", keys=_STORING_KEYS, differs=_COUNT_NOTE
+)
 def zunionstore(session: Session, args: Args) -> Reply:
     """Store the union of some sorted sets."""
-    scores = _Operation(session, args, 2, _WEIGHING).union()
-    return store_scores(session, args[1], scores, "zunionstore")
+    operation = _Operation(session, args, 2, _WEIGHING)
+    return store_scores(session, args[1], operation.union(), "zunionstore", operation.is_newer)
 
 
-@command("zinterstore", -4, "write denyoom", acl="sortedset", keys=_STORING_KEYS)
+@command(
+    "zinterstore", -4, "write denyoom", acl="sortedset", keys=_STORING_KEYS, differs=_COUNT_NOTE
+)
 def zinterstore(session: Session, args: Args) -> Reply:
     """Store the intersection of some sorted sets."""
-    scores = _Operation(session, args, 2, _WEIGHING).intersection()
-    return store_scores(session, args[1], scores, "zinterstore")
+    operation = _Operation(session, args, 2, _WEIGHING)
+    return store_scores(
+        session, args[1], operation.intersection(), "zinterstore", operation.is_newer
+    )
 
 
 @command("zdiffstore", -4, "write denyoom", acl="sortedset", keys=_STORING_KEYS)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 from replnode.commands import sampling
-from replnode.commands.common import store_result
+from replnode.commands.common import added_in, store_result
 from replnode.commands.keys.scan import scan_collection
 from replnode.engine.arguments import SYNTAX_ERROR, double, wrong_arity
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
-from replnode.resp.numbers import format_float
+from replnode.resp.numbers import format_float, parse_float
 from replnode.resp.replies import NULL_ARRAY, CommandError, Pairs, Reply
 from replnode.resp.requests import Args
 from replnode.store import positions
@@ -22,8 +23,8 @@ _NO_OPTIONS: frozenset[bytes] = frozenset()
 @command("zadd", -4, "write denyoom fast", acl="sortedset", keys=key(1))
 def zadd(session: Session, args: Args) -> Reply:
     """Add members to a sorted set, or change their scores."""
-    if len(args) == 4 and args[2].lower() not in _ADD_OPTIONS:
-        return _add(session, args[1], [(double(args[2]), args[3])], _NO_OPTIONS)
+    if len(args) == 4 and (score := parse_float(args[2])) is not None:
+        return _add(session, args[1], ((score, args[3]),), _NO_OPTIONS)
     options, rest = leading_options(args, _ADD_OPTIONS)
     if not rest or len(rest) % 2:
         raise CommandError(SYNTAX_ERROR)
@@ -62,7 +63,8 @@ def zcard(session: Session, args: Args) -> Reply:
 @command("zscore", 3, "readonly fast", acl="sortedset", keys=key(1))
 def zscore(session: Session, args: Args) -> Reply:
     """Get a member's score."""
-    return read_scores(session, args[1]).get(args[2])
+    members = session.db.read(args[1], SortedSet)
+    return None if members is None else members.scores.get(args[2])
 
 
 @command("zmscore", -3, "readonly fast", acl="sortedset", keys=key(1))
@@ -102,7 +104,9 @@ def zrandmember(session: Session, args: Args) -> Reply:
     return Pairs((member, members.scores[member]) for member in picked) if with_scores else picked
 
 
-@command("zscan", -3, "readonly", acl="sortedset", keys=key(1))
+@command(
+    "zscan", -3, "readonly", acl="sortedset", keys=key(1), differs=added_in("Valkey 8", "NOSCORES")
+)
 def zscan(session: Session, args: Args) -> Reply:
     """Walk a sorted set's members and scores, some at a time."""
     return scan_collection(
@@ -139,11 +143,25 @@ def report_removal(session: Session, name: bytes, event: str, count: int) -> int
     return count
 
 
-def store_scores(session: Session, name: bytes, scores: dict[bytes, float], event: str) -> int:
-    """Replace a key with a new sorted set, or delete it if that is empty."""
-    if _drops_sign_of_zero(session, len(scores)):
+def store_scores(
+    session: Session, name: bytes, scores: dict[bytes, float], event: str, spelt_out: bool = False
+) -> int:
+    """Replace a key with a new sorted set, or delete it if that is empty.
+
+    `spelt_out` replicates the result in place of a command that older servers could not run.
+    """
+    if _drops_sign_of_zero(session, len(scores)) and 0 in scores.values():
         scores = {member: score or 0.0 for member, score in scores.items()}
-    return store_result(session.db, name, SortedSet(scores), "z", event)
+    existed = name in session.db.values
+    result = SortedSet(scores)
+    store_result(session.db, name, result, "z", event)
+    if spelt_out:
+        if existed:
+            session.replicate(b"DEL", name)
+        for block in zip(result.score_blocks, result.member_blocks, strict=True) if result else ():
+            pairs = zip(map(format_float, block[0]), block[1], strict=True)
+            session.replicate(b"ZADD", name, *chain.from_iterable(pairs))
+    return len(result)
 
 
 def _drops_sign_of_zero(session: Session, size: int) -> bool:
@@ -152,36 +170,46 @@ def _drops_sign_of_zero(session: Session, size: int) -> bool:
 
 
 def _add(session: Session, name: bytes, pairs: Sequence[Scored], options: frozenset[bytes]) -> int:
-    found = session.db.find(name, SortedSet)
+    db = session.db
+    found = db.find(name, SortedSet)
     members = SortedSet() if found is None else found
     scores = members.scores
-    size_before, changes = len(scores), 0
+    added = changes = 0
     for score, member in pairs:
         old = scores.get(member)
         if score != old and (not options or _permits(options, old, score)):
-            if not score and _drops_sign_of_zero(session, len(scores) + (old is None)):
-                score = 0.0
-            members.add(member, score)
+            members.add(member, score or _kept_zero(session, members, member, score))
             changes += 1
+            added += old is None
     if changes:
         if found is None:
-            session.db.put(name, members)
-        session.db.changed(name, "z", "zincr" if b"incr" in options else "zadd", changes)
-    return changes if b"ch" in options else len(scores) - size_before
+            db.put(name, members)
+        db.changed(name, "z", "zadd", changes)
+    return changes if b"ch" in options else added
 
 
 def _increment(
     session: Session, name: bytes, amount: float, member: bytes, options: frozenset[bytes]
 ) -> float | None:
-    members = session.db.find(name, SortedSet)
+    db = session.db
+    members = db.find(name, SortedSet)
     old = None if members is None else members.scores.get(member)
     score = amount if old is None else old + amount
     if math.isnan(score) and b"nx" not in options:
         raise CommandError("ERR resulting score is not a number (NaN)")
     if options and not _permits(options, old, score):
         return None
-    _add(session, name, [(score, member)], options | {b"incr"})
+    if members is None:
+        db.put(name, members := SortedSet())
+    if score != old:
+        members.add(member, score or _kept_zero(session, members, member, score))
+        db.changed(name, "z", "zincr")
     return score
+
+
+def _kept_zero(session: Session, members: SortedSet, member: bytes, zero: float) -> float:
+    size = len(members) + (member not in members.scores)
+    return 0.0 if _drops_sign_of_zero(session, size) else zero
 
 
 def _permits(options: frozenset[bytes], old: float | None, new: float) -> bool:

@@ -1,20 +1,21 @@
 """Strings as arrays of bits, and of integers of any width. Writes change the value in place."""
 
-import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import and_, or_, xor
 from typing import NamedTuple
 
-from replnode.commands.common import store_result
+from replnode.commands.common import added_in, store_result
 from replnode.engine.arguments import SYNTAX_ERROR, integer, integer_between
 from replnode.engine.session import Session
 from replnode.engine.table import command, key, key_range
 from replnode.resp.numbers import INT64_MAX, parse_int
-from replnode.resp.replies import CommandError, Reply
+from replnode.resp.replies import CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.store import bits
 from replnode.store.values import String
 
 _BAD_OFFSET = "ERR bit offset is not an integer or out of range"
-_OPERATORS = {b"and": operator.and_, b"or": operator.or_, b"xor": operator.xor}
 _UNIT_BITS = {b"bit": 1, b"byte": 8}
 _FIELD_ARGUMENTS = {b"get": 2, b"set": 3, b"incrby": 3, b"overflow": 1}
 _MAX_WIDTHS = {b"i": 64, b"u": 63}
@@ -77,19 +78,54 @@ def bitpos(session: Session, args: Args) -> Reply:
     return span.stop if span and not bit and not has_end else -1
 
 
-@command("bitop", -4, "write denyoom", acl="bitmap", keys=[key(2), key_range(3, access="r")])
+def _in_exactly_one(sources: list[int]) -> int:
+    once = again = 0
+    for source in sources:
+        once, again = once | source, again | (once & source)
+    return once & ~again
+
+
+_OPERATIONS: dict[bytes, Callable[[list[int]], int]] = {
+    b"and": partial(reduce, and_),
+    b"or": partial(reduce, or_),
+    b"xor": partial(reduce, xor),
+    b"diff": lambda sources: sources[0] & ~reduce(or_, sources[1:]),
+    b"diff1": lambda sources: ~sources[0] & reduce(or_, sources[1:]),
+    b"andor": lambda sources: sources[0] & reduce(or_, sources[1:]),
+    b"one": _in_exactly_one,
+}
+_FIRST_AGAINST_THE_REST = (b"diff", b"diff1", b"andor")
+_NEWER_OPERATIONS = (*_FIRST_AGAINST_THE_REST, b"one")
+
+
+@command(
+    "bitop",
+    -4,
+    "write denyoom",
+    acl="bitmap",
+    keys=[key(2), key_range(3, access="r")],
+    differs=added_in("Redis 8.2", "Each of DIFF, DIFF1, ANDOR and ONE"),
+)
 def bitop(session: Session, args: Args) -> Reply:
-    """Store the AND, OR or XOR of some strings, or the NOT of one."""
+    """Store the AND, OR, XOR, DIFF, DIFF1, ANDOR or ONE of some strings, or the NOT of one."""
     db, operation, destination = session.db, args[1].lower(), args[2]
-    if operation != b"not" and operation not in _OPERATORS:
+    if operation != b"not" and operation not in _OPERATIONS:
         raise CommandError(SYNTAX_ERROR)
     if operation == b"not" and len(args) != 4:
         raise CommandError("ERR BITOP NOT must be called with a single source key.")
+    if operation in _FIRST_AGAINST_THE_REST and len(args) == 4:
+        name = text(operation.upper())
+        raise CommandError(f"ERR BITOP {name} must be called with at least two source keys.")
     sources = [db.read_string(name) or b"" for name in args[3:]]
     if operation == b"not":
         result = bits.invert(sources[0])
     else:
-        result = bits.combine(_OPERATORS[operation], sources)
+        result = bits.combine(_OPERATIONS[operation], sources)
+    if operation in _NEWER_OPERATIONS:  # older replicas are sent the result
+        if result:
+            session.replicate(b"SET", destination, bytes(result))
+        elif destination in db.values:
+            session.replicate(b"DEL", destination)
     return store_result(db, destination, result, "$", "set")
 
 

@@ -1,10 +1,8 @@
-"""Strings as counters and as byte ranges."""
+"""Strings as runs of bytes: reading and changing part of one, and comparing two."""
 
-from replnode.commands.common import extended_float, float_sum, integer_sum
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
 from replnode.engine.table import command, key, key_range
-from replnode.resp.numbers import INT64_MIN
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
@@ -12,60 +10,6 @@ from replnode.store.subsequence import Run, common_runs
 from replnode.store.values import String
 
 _LCS_CELL_BYTES = 4  # in Redis's table, whose size decides what it refuses
-
-
-@command("incr", 2, "write denyoom fast", acl="string", keys=key(1, "rw"))
-def incr(session: Session, args: Args) -> Reply:
-    """Add one to a key's integer."""
-    return _increment(session.db, args[1], 1)
-
-
-@command("decr", 2, "write denyoom fast", acl="string", keys=key(1, "rw"))
-def decr(session: Session, args: Args) -> Reply:
-    """Subtract one from a key's integer."""
-    return _increment(session.db, args[1], -1)
-
-
-@command("incrby", 3, "write denyoom fast", acl="string", keys=key(1, "rw"))
-def incrby(session: Session, args: Args) -> Reply:
-    """Add to a key's integer."""
-    return _increment(session.db, args[1], integer(args[2]))
-
-
-@command("decrby", 3, "write denyoom fast", acl="string", keys=key(1, "rw"))
-def decrby(session: Session, args: Args) -> Reply:
-    """Subtract from a key's integer."""
-    decrement = integer(args[2])
-    if decrement == INT64_MIN:
-        raise CommandError("ERR decrement would overflow")
-    return _increment(session.db, args[1], -decrement)
-
-
-def _increment(db: Database, name: bytes, increment: int) -> int:
-    value = db.find_string(name)
-    total = increment if value is None else integer_sum(integer(value), increment)
-    _replace(db, name, value, b"%d" % total)
-    db.changed(name, "$", "incrby")
-    return total
-
-
-def _replace(db: Database, name: bytes, old: String | None, new: String) -> None:
-    if old is None:
-        db.put(name, new)
-    else:
-        db.values[name] = new
-
-
-@command("incrbyfloat", 3, "write denyoom fast", acl="string", keys=key(1, "rw"))
-def incrbyfloat(session: Session, args: Args) -> Reply:
-    """Add to a key's decimal number."""
-    db, name = session.db, args[1]
-    value = db.find_string(name)
-    total = float_sum(extended_float(b"0" if value is None else value), extended_float(args[2]))
-    _replace(db, name, value, total)
-    db.changed(name, "$", "incrbyfloat")
-    session.replicate(b"SET", name, total, b"KEEPTTL")
-    return total
 
 
 @command("strlen", 2, "readonly fast", acl="string", keys=key(1, ""))

@@ -10,6 +10,7 @@ from replnode.engine.table import command, key, key_range
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.store import hyperloglog
+from replnode.store.keyspace import Expiry
 from replnode.store.values import String
 
 _STANDARD_ERROR = 1.04 / math.sqrt(hyperloglog.REGISTERS)
@@ -29,7 +30,14 @@ def pfadd(session: Session, args: Args) -> Reply:
     return int(raised > 0 or created)
 
 
-@command("pfcount", -2, "readonly may_replicate", acl="hyperloglog", keys=key_range(1))
+@command(
+    "pfcount",
+    -2,
+    "readonly may_replicate",
+    acl="hyperloglog",
+    keys=key_range(1),
+    differs="On a replica it does not store the count in the string.",
+)
 def pfcount(session: Session, args: Args) -> Reply:
     """Estimate the number of distinct elements in the union of some HyperLogLogs."""
     counters = _read_counters(session, args[1:])
@@ -38,6 +46,8 @@ def pfcount(session: Session, args: Args) -> Reply:
     count = hyperloglog.cached_count(counters[0])
     if count is None:
         count = hyperloglog.estimate(_union(counters))
+        if session.keyspace.expiry is Expiry.HIDE:  # a replica's data stays what its master made it
+            return count
         # The count is kept in the string, so replicas must work it out too.
         hyperloglog.cache_count(_editable(session, args[1])[0], count)
         session.keyspace.dirty += 1

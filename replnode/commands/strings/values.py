@@ -1,10 +1,27 @@
-"""Getting and setting whole strings."""
+"""Getting and setting whole strings.
 
-from dataclasses import dataclass
+A write with a condition that older servers lack, or with a deadline that counts from now, is
+replicated as the plain SET that it turned out to be.
+"""
 
-from replnode.commands.common import DEADLINE_UNITS, deadline_from, delete, in_pairs
+from replnode.commands.common import (
+    DEADLINE_UNITS,
+    added_in,
+    deadline_from,
+    delete,
+    in_pairs,
+    overwrite,
+)
 from replnode.commands.keys.expiry import apply_deadline, drop_deadline
-from replnode.engine.arguments import SYNTAX_ERROR, integer_between, wrong_arity
+from replnode.commands.strings.options import (
+    COMPARISONS,
+    GETEX_OPTIONS,
+    MSETEX_OPTIONS,
+    SET_OPTIONS,
+    condition_holds,
+    parse_options,
+)
+from replnode.engine.arguments import integer_between, wrong_arity
 from replnode.engine.session import Session
 from replnode.engine.table import command, found_keys, key, key_range
 from replnode.resp.numbers import parse_int
@@ -12,69 +29,27 @@ from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
 
-_CONDITIONS = frozenset((b"nx", b"xx"))
-_MSETEX_OPTIONS = frozenset((*_CONDITIONS, *DEADLINE_UNITS, b"keepttl"))
-_SET_OPTIONS = _MSETEX_OPTIONS | {b"get"}
-# Valkey leaves IFEQ in its stream. Clients are refused it, as by Redis 7.2.
-_STREAMED_SET_OPTIONS = _SET_OPTIONS | {b"ifeq"}
-_GETEX_OPTIONS = frozenset((*DEADLINE_UNITS, b"persist"))
-
-
-@dataclass(slots=True)
-class _Options:
-    condition: bytes | None = None  # nx, xx or ifeq
-    expected: bytes = b""  # for ifeq
-    timing: bytes | None = None  # a deadline's unit, keepttl or persist
-    amount: bytes = b""
-    get: bool = False
-
-    def deadline_ms(self, session: Session, args: Args) -> int | None:
-        if self.timing is None or self.timing not in DEADLINE_UNITS:
-            return None
-        return deadline_from(session, args, self.timing, self.amount, lowest=1)
-
-    def allow(self, db: Database, name: bytes) -> bool:
-        if self.condition is None:
-            return True
-        if self.condition == b"ifeq":
-            return db.find_string(name) == self.expected
-        return (db.find(name) is None) == (self.condition == b"nx")
-
-
-def _parse_options(words: Args, allowed: frozenset[bytes]) -> _Options:
-    """An option may be repeated, but not combined with another of its group."""
-    options = _Options()
-    remaining = iter(words)
-    for word in map(bytes.lower, remaining):
-        operand = next(remaining, None) if word in DEADLINE_UNITS or word == b"ifeq" else b""
-        if word not in allowed or operand is None:
-            raise CommandError(SYNTAX_ERROR)
-        if word == b"get":
-            options.get = True
-        elif word in _CONDITIONS or word == b"ifeq":
-            if options.condition not in (None, word):
-                raise CommandError(SYNTAX_ERROR)
-            options.condition, options.expected = word, operand
-        elif options.timing in (None, word):
-            options.timing, options.amount = word, operand
-        else:
-            raise CommandError(SYNTAX_ERROR)
-    return options
-
 
 def _read(db: Database, name: bytes) -> bytes | None:
     value = db.read_string(name)
-    return None if value is None else bytes(value)
+    return value if value is None or type(value) is bytes else bytes(value)
 
 
-def _store(
-    db: Database, name: bytes, value: bytes, deadline_ms: int | None = None, keep: bool = False
-) -> None:
-    db.put(name, value, keep_deadline=keep or deadline_ms is not None)
+def _store(db: Database, name: bytes, value: bytes, keep_deadline: bool = False) -> None:
+    overwrite(db, name, value, keep_deadline)
     db.changed(name, "$", "set")
-    if deadline_ms is not None:
-        db.set_deadline(name, deadline_ms)
-        db.announce(name, "g", "expire")
+
+
+def _store_until(
+    session: Session, name: bytes, value: bytes, deadline_ms: int, rewrite: bool = True
+) -> None:
+    db = session.db
+    overwrite(db, name, value, True)
+    db.changed(name, "$", "set")
+    db.set_deadline(name, deadline_ms)
+    db.announce(name, "g", "expire")
+    if rewrite:
+        session.replicate(b"SET", name, value, b"PXAT", b"%d" % deadline_ms)
 
 
 @command("get", 2, "readonly fast", acl="string", keys=key(1))
@@ -92,7 +67,14 @@ def _set_access(args: Args) -> str:
     return "rw" if b"get" in map(bytes.lower, args[3:]) else "w"
 
 
-@command("set", -3, "write denyoom", acl="string", keys=key(1, _set_access))
+@command(
+    "set",
+    -3,
+    "write denyoom",
+    acl="string",
+    keys=key(1, _set_access),
+    differs=added_in("Redis 8.4 (IFEQ also with Valkey 8.1)", "Each of the four IF options"),
+)
 def set_string(session: Session, args: Args) -> Reply:
     """Set a key to a string, optionally on a condition or with a deadline."""
     if len(args) > 3:
@@ -107,24 +89,35 @@ def set_string(session: Session, args: Args) -> Reply:
 
 
 def _set_with_options(session: Session, args: Args) -> Reply:
-    options = _parse_options(args[3:], _STREAMED_SET_OPTIONS if session.obeyed else _SET_OPTIONS)
-    deadline_ms = options.deadline_ms(session, args)
+    condition, expected, timing, amount, gets = parse_options(session, args, 3, SET_OPTIONS)
+    deadline_ms = deadline_from(session, args, timing, amount, 1) if timing in DEADLINE_UNITS else 0
     db, name, value = session.db, args[1], args[2]
-    previous = _read(db, name) if options.get else None
-    if not options.allow(db, name):
+    previous = _read(db, name) if gets else None
+    if condition and not condition_holds(db, name, condition, expected):
         return previous
-    _store(db, name, value, deadline_ms, keep=options.timing == b"keepttl")
-    if deadline_ms is not None and options.timing != b"pxat":
-        session.replicate(b"SET", name, value, b"PXAT", b"%d" % deadline_ms)
-    elif options.get and deadline_ms is None:
-        session.replicate(*args[:3], *(word for word in args[3:] if word.lower() != b"get"))
-    return previous if options.get else OK
+    if deadline_ms:
+        _store_until(session, name, value, deadline_ms, timing != b"pxat" or len(args) > 5)
+    else:
+        _store(db, name, value, timing == b"keepttl")
+        if gets or len(args) > 4:  # Redis 6.2 has no comparisons, and refuses GET with NX
+            session.replicate(*args[:3], *_old_options(args[3:]))
+    return previous if gets else OK
+
+
+def _old_options(words: Args) -> Args:
+    kept, remaining = [], iter(words)
+    for word in remaining:
+        if word.lower() in COMPARISONS:
+            next(remaining)
+        elif word.lower() != b"get":
+            kept.append(word)
+    return kept
 
 
 @command("setnx", 3, "write denyoom fast", acl="string", keys=key(1))
 def setnx(session: Session, args: Args) -> Reply:
     """Set a key to a string unless it exists."""
-    if session.db.find(args[1]) is not None:
+    if session.db.find_stored(args[1]) is not None:
         return 0
     _store(session.db, args[1], args[2])
     return 1
@@ -144,9 +137,7 @@ def psetex(session: Session, args: Args) -> Reply:
 
 def _set_for(session: Session, args: Args, unit: bytes) -> Reply:
     _, name, amount, value = args
-    deadline_ms = deadline_from(session, args, unit, amount, lowest=1)
-    _store(session.db, name, value, deadline_ms)
-    session.replicate(b"SET", name, value, b"PXAT", b"%d" % deadline_ms)
+    _store_until(session, name, value, deadline_from(session, args, unit, amount, 1))
     return OK
 
 
@@ -172,15 +163,14 @@ def getdel(session: Session, args: Args) -> Reply:
 @command("getex", -2, "write fast", acl="string", keys=key(1, "rw"))
 def getex(session: Session, args: Args) -> Reply:
     """Return a key's string, and set or remove its deadline."""
-    options = _parse_options(args[2:], _GETEX_OPTIONS)
+    _, _, timing, amount, _ = parse_options(session, args, 2, GETEX_OPTIONS)
     name = args[1]
     value = _read(session.db, name)
     if value is None:
         return None
-    deadline_ms = options.deadline_ms(session, args)
-    if deadline_ms is not None:
-        apply_deadline(session, name, deadline_ms, [b"PEXPIREAT", name, b"%d" % deadline_ms])
-    elif options.timing == b"persist" and drop_deadline(session.db, name):
+    if timing in DEADLINE_UNITS:
+        apply_deadline(session, name, deadline_from(session, args, timing, amount, 1))
+    elif timing == b"persist" and drop_deadline(session.db, name):
         session.replicate(b"PERSIST", name)
     return value
 
@@ -188,8 +178,15 @@ def getex(session: Session, args: Args) -> Reply:
 @command("mget", -2, "readonly fast", acl="string", keys=key_range(1))
 def mget(session: Session, args: Args) -> Reply:
     """Return the strings of several keys, with nil for any other type."""
-    values = map(session.db.read, args[1:])
-    return [bytes(value) if isinstance(value, bytes | bytearray) else None for value in values]
+    read = session.db.read_stored
+    return [
+        value
+        if type(value := read(name)) is bytes
+        else bytes(value)
+        if type(value) is bytearray
+        else None
+        for name in args[1:]
+    ]
 
 
 @command("mset", -3, "write denyoom", acl="string", keys=key_range(1, step=2))
@@ -205,7 +202,7 @@ def mset(session: Session, args: Args) -> Reply:
 def msetnx(session: Session, args: Args) -> Reply:
     """Set several keys to strings, unless any of them exists."""
     _require_pairs(args)
-    if any(session.db.find(name) is not None for name in args[1::2]):
+    if any(session.db.find_stored(name) is not None for name in args[1::2]):
         return 0
     mset(session, args)
     return 1
@@ -227,20 +224,22 @@ def _msetex_keys(args: Args) -> range:
     "write denyoom",
     acl="string",
     keys=found_keys(_msetex_keys),
-    differs="Not in Redis 7.2. It is here because Valkey 9.1 puts it in its stream.",
+    differs=added_in("Redis 8.4 and Valkey 9.1"),
 )
 def msetex(session: Session, args: Args) -> Reply:
     """Set several keys to strings, on one condition and with one deadline."""
-    end = 2 + 2 * integer_between(args[1], 1, error="ERR invalid numkeys value or out of range")
+    end = 2 + 2 * integer_between(args[1], 1, 2**31 - 1, "ERR invalid numkeys value")
     if end > len(args):
-        raise CommandError(SYNTAX_ERROR)
-    options = _parse_options(args[end:], _MSETEX_OPTIONS)
-    deadline_ms = options.deadline_ms(session, args)
-    if not all(options.allow(session.db, name) for name in args[2:end:2]):
+        raise CommandError("ERR wrong number of key-value pairs")
+    condition, _, timing, amount, _ = parse_options(session, args, end, MSETEX_OPTIONS)
+    deadline_ms = deadline_from(session, args, timing, amount, 1) if timing in DEADLINE_UNITS else 0
+    db, keeps = session.db, timing == b"keepttl"
+    if condition and not all(condition_holds(db, name, condition, b"") for name in args[2:end:2]):
         return 0
-    keep = options.timing == b"keepttl"
-    timing = [b"KEEPTTL"] * keep if deadline_ms is None else [b"PXAT", b"%d" % deadline_ms]
     for name, value in in_pairs(args[2:end]):
-        _store(session.db, name, value, deadline_ms, keep)
-        session.replicate(b"SET", name, value, *timing)  # which any replica understands
+        if deadline_ms:
+            _store_until(session, name, value, deadline_ms)
+        else:
+            _store(db, name, value, keeps)
+            session.replicate(b"SET", name, value, *[b"KEEPTTL"] * keeps)
     return 1
