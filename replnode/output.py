@@ -31,8 +31,13 @@ _OWN_WORDS = re.compile(
 )
 # A password may hold any character, so it runs to the last `@`.
 _PASSWORD_IN_URL = re.compile(r"(://[^\s:/]{0,256}:)\S{1,1024}(?=@)")
-_PASSWORD_IN_ARGUMENT = re.compile(r"(?:.*?://)?(?:[^:]*:)?(.+)@", re.DOTALL)
-_NAMES_A_PASSWORD = r"-a|-*[\w-]*(?:auth|pass\w*)"
+_PASSWORD_IN_ADDRESS = re.compile(r"(?s)\S*?://(?:[^:\s]*:)?(.+)@|[^:\s]*:(\S+)@")
+_NAMES_A_PASSWORD = re.compile(
+    r"(?i)-a|[\w-]*(?:auth|pass|passwd|password)(?<!nopass)(?<!resetpass)"
+)
+_NAMED_PASSWORD = re.compile(rf"(?is)(?:{_NAMES_A_PASSWORD.pattern[4:]})[=:](.+)|>(\S+)")
+# What follows may be the next option, or one of `conform`'s placeholders.
+_NO_PASSWORD = re.compile(r"--[a-z-]+|\{\w+\}")
 
 _secrets: dict[str, list[str]] = {}  # each with the patterns of its spellings, oldest first
 _pattern: re.Pattern[str] | None = None
@@ -52,20 +57,32 @@ def keep_secret(password: str | bytes | None) -> None:
         _pattern = None
 
 
-def keep_secrets_in(arguments: Iterable[str]) -> None:
-    """Find the passwords on a command line, even one that is mistyped and will be refused."""
+def passwords_in(arguments: Iterable[str]) -> list[str]:
+    """The passwords on a command line or a config line, even one that will be refused."""
     whole = list(arguments)
+    found = []
     # One argument may hold several words: `--run "client --password PW"`.
     for words in (whole, [word.strip("'\"") for each in whole for word in each.split()]):
         for before, word in zip(["", *words], words, strict=False):
-            if re.fullmatch(_NAMES_A_PASSWORD, before, re.IGNORECASE):
-                if not word.startswith(("--", "{")) or before.endswith(("requirepass", "auth")):
-                    keep_secret(word)
-            elif joined := re.fullmatch(rf"(?is)(?:{_NAMES_A_PASSWORD})[=: ]([^{{].*)|>(.+)", word):
-                keep_secret(joined[1] or joined[2])
-            elif (url := _PASSWORD_IN_ARGUMENT.match(word)) and re.match(r"\S*:", word):
-                keep_secret(url[1])
-                keep_secret(unquote(url[1], errors="surrogateescape"))
+            if _NAMES_A_PASSWORD.fullmatch(before):
+                found.append(word)
+            elif joined := _NAMED_PASSWORD.fullmatch(word):
+                found.append(joined[1] or joined[2])
+            elif url := _PASSWORD_IN_ADDRESS.match(word):
+                password = url[1] or url[2]
+                found += [password, unquote(password, errors="surrogateescape")]
+    return [each for each in dict.fromkeys(found) if each and not _NO_PASSWORD.fullmatch(each)]
+
+
+def redacted(arguments: list[str]) -> list[str]:
+    """A command line or a config line without its passwords, however short they are."""
+    passwords = sorted(passwords_in(arguments), key=len, reverse=True)
+    if not passwords:
+        return arguments
+    pattern = re.compile(
+        rf"(?<![^\s'\"=:/>])(?:{'|'.join(map(re.escape, passwords))})(?![^\s'\"@])"
+    )
+    return [pattern.sub(REDACTED, argument) for argument in arguments]
 
 
 def without_secrets(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Picks the subcommand; anything else starts a node, as `redis-server` would.
+"""The `replnode` command. It runs a subcommand, or else starts a node as `redis-server` would.
 
 A subcommand is the module of its name, with `main(arguments) -> exit code`.
 """
@@ -8,7 +8,7 @@ import importlib
 import os
 import sys
 
-from replnode import REDIS_VERSION, __version__
+from replnode import REDIS_VERSION, __version__, output
 
 SUBCOMMANDS = {
     "demo": "start a master and two replicas, and show them syncing",
@@ -38,6 +38,7 @@ Subcommands:"""
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     first = arguments[0] if arguments else ""
+    _protect_output(arguments)
     if first in ("-h", "--help"):
         print(USAGE)
         for name, summary in SUBCOMMANDS.items():
@@ -60,6 +61,20 @@ def main(arguments: list[str] | None = None) -> int:
         # The reader went away (`| head`); Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def _protect_output(arguments: list[str]) -> None:
+    """Keep passwords out of every message and out of `ps`, whichever subcommand runs."""
+    output.keep_secret(os.environ.get("REDISCLI_AUTH"))
+    passwords = output.passwords_in(arguments)
+    for password in passwords:
+        output.keep_secret(password)
+    output.guard_standard_streams()
+    if passwords:
+        os.environ.setdefault("SPT_NOENV", "1")  # or the title overwrites /proc/PID/environ
+        from setproctitle import setproctitle
+
+        setproctitle(output.printable(" ".join(["replnode", *output.redacted(arguments)])))
 
 
 def _run_node(arguments: list[str]) -> int:

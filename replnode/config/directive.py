@@ -8,6 +8,7 @@ from typing import Any, TypedDict, Unpack, cast
 from replnode.config import kinds
 from replnode.config.compound import WRONG_COUNT
 from replnode.config.errors import ConfigError
+from replnode.output import keep_secret
 
 
 class Trait(enum.Flag):
@@ -38,6 +39,8 @@ class Directive:
     has_effect: bool
 
     def parse(self, words: Sequence[str], current: Any) -> Any:
+        if Trait.SENSITIVE in self.traits and not self.name.endswith("user"):
+            keep_secret(" ".join(words))
         if len(words) != 1 and not self.kind.many_words:
             raise ConfigError(WRONG_COUNT)
         return self.kind.parse(words, current)

@@ -7,6 +7,7 @@ except that `save` lines add up.
 import difflib
 import glob
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 
@@ -16,11 +17,13 @@ from replnode.config.errors import ConfigError
 from replnode.config.model import Config
 from replnode.config.syntax import Line, join_words, parse_lines, read_path, read_text, unquote
 from replnode.config.table import BY_NAME, OBSOLETE, REFUSED
+from replnode.output import redacted, without_secrets
 
 _COMMAND_LINE = "command line"
 _MAX_INCLUDE_DEPTH = 32
 _MAX_FILES = 10_000
 _MAX_SHOWN_CHARS = 120
+_NAME = re.compile(r"^(?:[\w-]*?(?:pass(?:word)?|auth(?!-))|[\w-]*)", re.IGNORECASE)
 
 
 def load_config(arguments: list[str]) -> Config:
@@ -144,17 +147,23 @@ class _Loader:
 def _unknown(name: str) -> str:
     reason = "Bad directive or wrong number of arguments"
     known = [*BY_NAME, "include", "user"]
-    nearest = difflib.get_close_matches(name.partition("=")[0][:_MAX_SHOWN_CHARS], known, 1)
+    nearest = difflib.get_close_matches(_NAME.findall(name)[0][:_MAX_SHOWN_CHARS], known, 1)
     return f"{reason}; did you mean '{nearest[0]}'?" if nearest else reason
 
 
 def _error(line: Line, reason: str, show_values: bool = True) -> ConfigError:
     """The values of a misspelt directive stay out of the message: they may be a password."""
-    name, equals, _ = line.words[0].partition("=")
-    words = line.words if show_values else [f"{name}=..." if equals else name]
+    words = line.words if show_values else [_name_alone(line.words[0])]
     return ConfigError(f"{line.place}: {_shown(words)}: {reason}")
 
 
+def _name_alone(word: str) -> str:
+    """Whatever is glued to a name may be its value: `requirepass:PW`, or `requirepassPW`."""
+    name = _NAME.findall(word)[0]
+    rest = word[len(name) :]
+    return name + (rest[0] if rest[:1] in ("=", ":") else "") + ("..." if rest else "")
+
+
 def _shown(words: list[str]) -> str:
-    line = join_words(words)
+    line = without_secrets(join_words(redacted(words)))
     return f"'{line[:_MAX_SHOWN_CHARS]}{'...' if len(line) > _MAX_SHOWN_CHARS else ''}'"

@@ -80,11 +80,19 @@ class _Document:
         for index in places:
             self._lines[index] = []
         if after_includes:
-            last_include = max((index for index, _ in self._found.get("include", [])), default=-1)
-            places = [index for index in places if index > last_include]
+            places = [index for index in places if index > self._last_include()]
         for index, line in zip(places, lines, strict=False):
             self._lines[index] = [line]
         (self._lines[places[-1]] if places else self._added).extend(lines[len(places) :])
+
+    def replace_after_includes(self, name: str, lines: list[str]) -> None:
+        """The lines before the last include stay."""
+        found = self._found.get(name, [])
+        self._found[name] = [each for each in found if each[0] > self._last_include()]
+        self.replace(name, lines)
+
+    def _last_include(self) -> int:
+        return max((index for index, _ in self._found.get("include", [])), default=-1)
 
     def lines(self) -> list[str]:
         lines = [line for group in self._lines for line in group]
@@ -103,12 +111,27 @@ def _update(document: _Document, directive: Directive, value: Any, overridden: b
     if not overridden and _gives(directive, written, value):
         return
     wanted = directive.kind.lines(value)
+    _check_readable(directive, wanted)
     if overridden and directive.name == "save" and value:
         wanted.insert(0, [""])
     elif overridden and not wanted:
         wanted = [["no", "one"]]
     lines = [join_words([directive.name, *words]) for words in wanted]
-    document.replace(directive.name, lines, after_includes=overridden)
+    if directive.name == "dir":
+        document.replace_after_includes("dir", lines)  # they are found from the earlier `dir`
+    else:
+        document.replace(directive.name, lines, after_includes=overridden)
+
+
+def _check_readable(directive: Directive, lines: list[list[str]]) -> None:
+    """Some values are not set through their directive: REPLICAOF takes any host."""
+    try:
+        for words in lines:
+            directive.parse(words, directive.default())
+    except ConfigError as error:
+        raise ConfigError(
+            f"Rewriting config file: no node could start with this {directive.name}: {error}"
+        ) from None
 
 
 def _gives(directive: Directive, written: list[list[str]], value: Any) -> bool:

@@ -112,4 +112,4 @@ class UserFiles:
             raise RuleError(BAD_NAME)
         if name in declared:
             raise RuleError(f"Duplicate user '{text(name)}' found")
-        declared[name] = self._rule_book.build(rules)
+        declared[name] = self._rule_book.read(rules)

@@ -1,5 +1,6 @@
 """What a user may do, and the rules of ACL SETUSER that say so."""
 
+import contextlib
 import dataclasses
 import hashlib
 import hmac
@@ -81,6 +82,22 @@ class RuleBook:
                 raise
         return rights
 
+    def read(self, rules: list[bytes]) -> Rights:
+        """The rights on a line of a file. Raises `RuleError`.
+
+        A file has no quoting, so a pattern that ends in `)` looks like the end of its selector,
+        and Redis cannot load the `(~f(x) +get)` that it saved. A line that is just as we would save
+        it therefore means what it meant then. Any other is read as Redis reads it, if it can be.
+        """
+        try:
+            saved = self.build(_join_widest_selectors(rules))
+        except RuleError:
+            return self.build(rules)
+        if b" ".join(saved.describe()) != b" ".join(rules):
+            with contextlib.suppress(RuleError):
+                return self.build(rules)
+        return saved
+
     def _new_rights(self) -> Rights:
         return Rights([self._new_selector()])
 
@@ -133,6 +150,16 @@ def _change_password(rights: Rights, sign: bytes, operand: bytes) -> None:
         rights.password_hashes = tuple(kept for kept in rights.password_hashes if kept != digest)
     else:
         raise RuleError("The password you are trying to remove from the user does not exist")
+
+
+def _join_widest_selectors(rules: list[bytes]) -> Iterator[bytes]:
+    """Each selector runs to the last `)` before the next one."""
+    starts = [at for at, rule in enumerate(rules) if rule.startswith(b"(")]
+    yield from rules[: starts[0] if starts else None]
+    for start, stop in zip(starts, [*starts[1:], len(rules)], strict=False):
+        end = max((at + 1 for at in range(start, stop) if rules[at].endswith(b")")), default=stop)
+        yield b" ".join(rules[start:end])
+        yield from rules[end:stop]
 
 
 def _join_selectors(rules: Iterable[bytes]) -> Iterator[bytes]:
