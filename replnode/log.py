@@ -6,6 +6,7 @@ for each line, so that it can be rotated.
 
 import contextlib
 import os
+import re
 import time
 
 from replnode.output import printable
@@ -14,16 +15,19 @@ LEVELS = ("debug", "verbose", "notice", "warning", "nothing")
 _MARKS = ".-*#"
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _MAX_MESSAGE_CHARS = 2048
+# Messages quote a key after the word, and describe a client as CLIENT LIST does.
+_USER_DATA = re.compile(r"""(?<=\bkey )(['"]).*\1|(?<= name=)\S+|(?<= user=)\S+""")
 
+_hides_user_data = False
 _threshold = LEVELS.index("notice")
 _path = ""
 _role = "M"
 
 
-def configure(level: str, path: str) -> None:
+def configure(level: str, path: str, hide_user_data: bool = False) -> None:
     """An empty `path` means standard output."""
-    global _threshold, _path
-    _threshold, _path = LEVELS.index(level), path
+    global _threshold, _path, _hides_user_data
+    _threshold, _path, _hides_user_data = LEVELS.index(level), path, hide_user_data
 
 
 def set_role(role: str) -> None:
@@ -54,6 +58,8 @@ def _write(level: int, message: str) -> None:
     now = time.time()
     local = time.localtime(now)
     stamp = time.strftime(f"%d {_MONTHS[local.tm_mon - 1]} %Y %H:%M:%S", local)
+    if _hides_user_data:
+        message = _USER_DATA.sub("*redacted*", printable(message))
     text = printable(message, _MAX_MESSAGE_CHARS)
     line = f"{os.getpid()}:{_role} {stamp}.{int(now % 1 * 1000):03d} {_MARKS[level]} {text}\n"
     data = line.encode(errors="backslashreplace")

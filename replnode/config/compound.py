@@ -178,7 +178,9 @@ class EventClasses(Kind):
     """The letters in a fixed order, with `A` spelt out."""
 
     _ALL = "g$lshzxetd"
-    _LETTERS = _ALL + "nKEm"
+    # Redis 8's events for arrays, overwrites, changes of type and hash fields are never published.
+    _SILENT = "aocSTIV"
+    _LETTERS = _ALL + "nKEm" + _SILENT
 
     def parse(self, words: Sequence[str], current: Any) -> str:
         given = set(words[0].replace("A", self._ALL))
@@ -188,6 +190,9 @@ class EventClasses(Kind):
 
     def show(self, value: str) -> str:
         return value.replace(self._ALL, "A")
+
+    def without_effect(self, value: str) -> str:
+        return "".join(letter for letter in value if letter in self._SILENT)
 
     def syntax(self) -> str:
         return "letters of KEAg$lshzxetdnm"
@@ -202,10 +207,24 @@ class ShutdownOptions(Choice):
         super().__init__(("default", "save", "nosave", "now", "force"))
 
     def parse(self, words: Sequence[str], current: Any) -> str:
+        # Valkey's other two options only matter in cluster mode.
+        words = ["default" if word.lower() in ("safe", "failover") else word for word in words]
         given = {Choice.parse(self, [word], current) for word in words or [""]}
         if {"save", "nosave"} <= given:
             raise ConfigError("shutdown options SAVE and NOSAVE can't be used simultaneously")
         return " ".join(name for name in self.names[1:] if name in given) or "default"
+
+
+class SlotStatistics(Choice):
+    """A switch in Valkey, and in Redis also a list of what to count."""
+
+    many_words = True
+
+    def __init__(self) -> None:
+        super().__init__(("yes", "no", "cpu", "net", "mem"))
+
+    def parse(self, words: Sequence[str], current: Any) -> str:
+        return " ".join(Choice.parse(self, [word], current) for word in words or [""])
 
 
 class OomScores(Kind):

@@ -24,6 +24,19 @@ class Trait(enum.Flag):
 
 FIXED, HIDDEN, REREAD, SENSITIVE = Trait.FIXED, Trait.HIDDEN, Trait.REREAD, Trait.SENSITIVE
 MIB = 2**20
+# What Valkey, or Redis since 7.4, calls a directive of Redis 7.2. CONFIG REWRITE writes the older
+# name, which every server reads.
+_NEWER_NAMES = {
+    "masterauth": "primaryauth",
+    "masteruser": "primaryuser",
+    "slowlog-log-slower-than": "commandlog-execution-slower-than",
+    "slowlog-max-len": "commandlog-slow-execution-max-len",
+    "lua-enable-deprecated-api": "lua-enable-insecure-api",
+    "server_cpulist": "server-cpulist",
+    "bio_cpulist": "bio-cpulist",
+    "aof_rewrite_cpulist": "aof-rewrite-cpulist",
+    "bgsave_cpulist": "bgsave-cpulist",
+}
 
 
 @dataclasses.dataclass(frozen=True, slots=True, eq=False)
@@ -37,6 +50,18 @@ class Directive:
     alias: str | None
     topic: str
     has_effect: bool
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """Its other names, in older or newer servers."""
+        return tuple(filter(None, [self.alias, _NEWER_NAMES.get(self.name)]))
+
+    def without_effect(self, value: Any) -> str | None:
+        """What the user must be told has no effect, if anything."""
+        if not self.has_effect:
+            return self.name
+        part = self.kind.without_effect(value)
+        return f"{self.name} {part}" if part else None
 
     def parse(self, words: Sequence[str], current: Any) -> Any:
         if Trait.SENSITIVE in self.traits and not self.name.endswith("user"):

@@ -50,6 +50,10 @@ class Kind:
         shown = self.show(value)
         return [shown.split(" ") if self.many_words else [shown]]
 
+    def without_effect(self, value: Any) -> str:
+        """The part of the value that is accepted only because a real server accepts it."""
+        return ""
+
     def syntax(self) -> str:
         """What the user may write, for the docs."""
         raise NotImplementedError
@@ -148,6 +152,13 @@ class Size(Integer):
 
     def syntax(self) -> str:
         return f"size, {format_size(self.low)} or more" if self.low else "size"
+
+
+class SizeOrUnlimited(Size):
+    """-1 means no limit."""
+
+    def read(self, word: str) -> int:
+        return -1 if word == "-1" else super().read(word)
 
 
 class SizeOrPercent(Kind):

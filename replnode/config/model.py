@@ -1,4 +1,4 @@
-"""A node's settings, and changes to them at run time."""
+"""Holds a node's settings, and changes them at run time: all that are asked for, or none."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
@@ -21,17 +21,7 @@ class RejectedChange(ConfigError):
         self.directive = directive
 
 
-class Config(
-    settings.Settings,
-    inert.Eviction,
-    inert.Allocator,
-    inert.Scheduling,
-    inert.Host,
-    inert.Diagnostics,
-    inert.Sanitizing,
-    inert.TlsTuning,
-    inert.OutOfScope,
-):
+class Config(settings.Settings, inert.Inert):
     """One plain attribute for each directive, starting at its default.
 
     Assigning to an attribute runs no check and no watcher; CONFIG GET and REWRITE see it.
@@ -49,6 +39,7 @@ class Config(
         """The directives that an included file sets."""
         self.user_lines: list[Line] = []
         self._watchers: list[tuple[frozenset[Directive], Watcher]] = []
+        self._commit_watchers: list[tuple[frozenset[Directive], Watcher]] = []
 
     def value(self, directive: Directive) -> Any:
         return getattr(self, directive.attribute)
@@ -59,6 +50,13 @@ class Config(
         If it raises `ConfigError`, the old values come back and it is called again.
         """
         self._watchers.append((frozenset(BY_NAME[name] for name in names), callback))
+
+    def on_commit(self, names: Iterable[str], callback: Watcher) -> None:
+        """Like `watch`, for a step that cannot be undone and cannot refuse.
+
+        It is called only once every watcher has accepted the change.
+        """
+        self._commit_watchers.append((frozenset(BY_NAME[name] for name in names), callback))
 
     def change(self, texts: Mapping[Directive, str]) -> None:
         """Set all of these directives or, raising `RejectedChange`, none."""
@@ -80,6 +78,9 @@ class Config(
             except ConfigError as error:
                 self._roll_back(before, called)
                 raise RejectedChange(cause, str(error)) from None
+        for watched, callback in self._commit_watchers:
+            if not watched.isdisjoint(changes):
+                callback()
 
     def rewrite(self, users: list[list[str]] | None = None) -> None:
         """Make the config file say what is in force. Raises `ConfigError` if it cannot.

@@ -1,4 +1,4 @@
-"""Every directive, by name."""
+"""Finds any directive by any of its names, and lists those that a file may not or need not hold."""
 
 from replnode.config import inert, settings
 from replnode.config.directive import Directive, declared_in
@@ -8,14 +8,16 @@ DIRECTIVES: tuple[Directive, ...] = (
     *(found for group in inert.GROUPS for found in declared_in(group, has_effect=False)),
 )
 BY_NAME: dict[str, Directive] = {
-    name: directive
-    for directive in DIRECTIVES
-    for name in (directive.name, directive.alias)
-    if name
+    name: directive for directive in DIRECTIVES for name in (directive.name, *directive.aliases)
 }
 
-# Redis accepts these in a file and drops them.
-OBSOLETE = ("list-max-ziplist-entries", "list-max-ziplist-value", "lua-replicate-commands")
+# Redis or Valkey accepts these in a file and drops them.
+OBSOLETE = (
+    "list-max-ziplist-entries",
+    "list-max-ziplist-value",
+    "lua-replicate-commands",
+    "events-per-io-thread",
+)
 # Ignoring one of these would change what the file means.
 REFUSED = {
     "loadmodule": "replnode cannot load modules",

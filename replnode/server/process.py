@@ -25,7 +25,7 @@ class Process:
                 ) from None
         self._configure_log()
         config.watch(["dir"], self._enter_dir)
-        config.watch(["loglevel"], self._configure_log)
+        config.watch(["loglevel", "hide-user-data-from-log"], self._configure_log)
         if config.daemonize:
             _daemonize()
         self._pid_file = ""
@@ -54,7 +54,7 @@ class Process:
             raise ConfigError(f"Can't chdir to '{self._config.dir}': {error.strerror}") from None
 
     def _configure_log(self) -> None:
-        log.configure(self._config.loglevel, self._log_path)
+        log.configure(self._config.loglevel, self._log_path, self._config.hide_user_data_from_log)
 
 
 def _daemonize() -> None:

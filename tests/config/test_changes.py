@@ -138,3 +138,39 @@ def test_a_failed_rewrite_leaves_the_file_and_nothing_else(load, path, monkeypat
         config.rewrite()
     assert path.read_text() == "port 1\n"
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_rewrite_that_could_not_be_read_back_is_refused(tmp_path):
+    (path := tmp_path / "redis.conf").write_text("port 7000\n")
+    config = load_config([str(path)])
+    config.replicaof = ("two words", 1)
+    with pytest.raises(ConfigError, match="no node could start with this replicaof"):
+        config.rewrite()
+    assert path.read_text() == "port 7000\n"
+
+
+def test_includes_are_still_found_after_dir_has_changed(tmp_path):
+    (tmp_path / "more.conf").write_text("port 7001\n")
+    (path := tmp_path / "redis.conf").write_text(f"dir {tmp_path}\ninclude more.conf\n")
+    config = load_config([str(path)])
+    for name in ("one", "two"):
+        (tmp_path / name).mkdir()
+        config.change({BY_NAME["dir"]: str(tmp_path / name)})
+        config.rewrite()
+        loaded = load_config([str(path)])
+        assert (loaded.port, loaded.dir) == (7001, str(tmp_path / name))
+    assert path.read_text().count("dir ") == 2
+
+
+def test_a_commit_watcher_hears_only_of_accepted_changes():
+    def refuse_nine():
+        if config.timeout == 9:
+            raise ConfigError("not nine")
+
+    config, heard = Config(), []
+    config.on_commit(["timeout"], lambda: heard.append(config.timeout))
+    config.watch(["timeout"], refuse_nine)
+    config.change({BY_NAME["timeout"]: "8"})
+    with pytest.raises(ConfigError):
+        config.change({BY_NAME["timeout"]: "9"})
+    assert heard == [8]

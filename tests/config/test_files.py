@@ -93,9 +93,11 @@ def test_an_empty_save_clears_the_lines_before_it(load):
 
 
 def test_directives_without_effect_are_named_once(load):
-    config = load("maxmemory 1gb\nhz 20\nMAXMEMORY 2gb\nlua-replicate-commands yes\n")
-    assert config.ignored == ["maxmemory", "lua-replicate-commands"]
-    assert config.maxmemory == 2**31
+    config = load(
+        "maxmemory-clients 1gb\nhz 20\nmaxmemory-clients 2gb\nlua-replicate-commands yes\n"
+    )
+    assert config.ignored == ["maxmemory-clients", "lua-replicate-commands"]
+    assert config.maxmemory - clients == 2**31
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_each_subcommand_explains_itself(subcommand):
 
 
 def test_the_log_has_redis_format_and_the_node_says_what_it_is(start_node):
-    node = start_node(maxmemory="1gb", activedefrag="no")
+    node = start_node(maxmemory_clients="1gb", activedefrag="no")
     node.execute("DEBUG", "LOG", "one\nline")
     lines = node.log().splitlines()
     form = rf"{node.pid}:M \d\d \w{{3}} \d{{4}} \d\d:\d\d:\d\d\.\d{{3}} [.*#-] "

@@ -172,8 +172,8 @@ class ClientCommands:
             session.reply_mode = "skip-next"
         return OK if mode == "on" else NO_REPLY
 
-    @command("client|no-evict", 3, _OTHERS, acl="connection", differs="Nothing is ever evicted.")
-    @command("client|no-touch", 3, _OWN, acl="connection", differs="Access times are not kept.")
+    @command("client|no-evict", 3, _OTHERS, acl="connection", differs="No client is ever evicted.")
+    @command("client|no-touch", 3, _OWN, acl="connection")
     def set_flag(self, session: Session, args: Args) -> Reply:
         """Set or clear a flag of this connection."""
         flag = "e" if args[1].lower() == b"no-evict" else "T"

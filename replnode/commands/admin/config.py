@@ -1,4 +1,4 @@
-"""CONFIG."""
+"""The CONFIG command, which reads and changes directives while the node runs."""
 
 from replnode import log
 from replnode.commands.acl.files import UserFiles
@@ -71,7 +71,8 @@ class ConfigCommands:
         except RejectedChange as error:
             spelling = next(name for name in args[2::2] if _find(name) is error.directive)
             raise _failure(text(spelling.lower()), str(error)) from None
-        if inert := [directive.name for directive in texts if not directive.has_effect]:
+        unheeded = [each.without_effect(self._config.value(each)) for each in texts]
+        if inert := list(filter(None, unheeded)):
             log.warning(f"These directives have no effect in replnode: {', '.join(inert)}")
         return OK
 

@@ -43,17 +43,13 @@ def tracking(session: Session, args: Args) -> Reply:
     raise CommandError("ERR replnode does not support client-side tracking")
 
 
-@command("memory|doctor", 2, differs=_ALLOCATOR)
 @command("memory|malloc-stats", 2, differs=_ALLOCATOR)
-@command("memory|purge", 2, differs=_ALLOCATOR)
-@command("memory|stats", 2, differs=_ALLOCATOR)
 def allocator(session: Session, args: Args) -> Reply:
     """Refused."""
     name = args[1].decode().upper()
     raise CommandError(f"ERR replnode does not support MEMORY {name}; see INFO memory")
 
 
-@command("latency", -2, differs="There is no latency monitor; use SLOWLOG.")
 @command("lolwut", -1, "readonly fast", differs="There is no art.")
 def diagnostics(session: Session, args: Args) -> Reply:
     """Refused."""

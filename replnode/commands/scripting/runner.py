@@ -11,9 +11,10 @@ from replnode.commands.scripting.source import Flags
 from replnode.engine.arguments import NOT_AN_INTEGER, integer
 from replnode.engine.core import Events
 from replnode.engine.executor import Executor
-from replnode.engine.gate import MASTERDOWN_ERROR
+from replnode.engine.gate import MASTERDOWN_ERROR, OOM_ERROR
 from replnode.engine.session import Session
 from replnode.engine.table import (
+    DENYOOM,
     MAY_REPLICATE,
     NOSCRIPT,
     STALE,
@@ -25,6 +26,9 @@ from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 
 _NOT_FROM_SCRIPT = "ERR This Redis command is not allowed from script"
+_NEEDS_ALLOW_OOM = (
+    "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'"
+)
 _FIRST_RANDOM_STATE = 0x1234ABCD330E
 
 
@@ -36,6 +40,7 @@ class Run:
     family: str  # "SCRIPT" or "FUNCTION": whose KILL ends it
     read_only: bool
     started_s: float
+    allows_oom: bool
     wrote: bool = False
     killed: bool = False
 
@@ -96,11 +101,14 @@ class Runner:
         read_only = self._is_read_only(flags, asked=called.endswith(b"_ro"))
         if self._gate.stale and not caller.obeyed and "allow-stale" not in (flags or ()):
             raise CommandError(MASTERDOWN_ERROR)
+        allows_oom = flags is not None and not flags.isdisjoint(("allow-oom", "no-writes"))
+        if self._gate.out_of_memory and flags is not None and not (allows_oom or caller.obeyed):
+            raise CommandError(_NEEDS_ALLOW_OOM)
         session = self._session
         session.db, session.user, session.targets = caller.db, caller.user, caller.targets
         session.caller = caller
         family = "SCRIPT" if called.startswith(b"eval") else "FUNCTION"
-        self.current = Run(caller, args, name, family, read_only, time.monotonic())
+        self.current = Run(caller, args, name, family, read_only, time.monotonic(), allows_oom)
         self.protocol = 2
         try:
             return interpreter.run(callback, args[3 : 3 + count], args[3 + count :])
@@ -237,6 +245,10 @@ class Runner:
         if run.read_only and flags & (WRITE | MAY_REPLICATE):
             return "ERR Write commands are not allowed from read-only scripts."
         # After its first write a script must be let finish, or half of it would stand.
-        if flags & WRITE and not run.wrote and not run.caller.obeyed:
-            return self._gate.write_refusal()
+        if run.wrote or run.caller.obeyed:
+            return None
+        if flags & WRITE and (refusal := self._gate.write_refusal()):
+            return refusal
+        if flags & DENYOOM and self._gate.out_of_memory and not run.allows_oom:
+            return OOM_ERROR
         return None

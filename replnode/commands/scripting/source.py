@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from replnode.engine.table import MAY_REPLICATE, STALE, WRITE, Command
+from replnode.engine.table import DENYOOM, MAY_REPLICATE, STALE, WRITE, Command
 from replnode.resp.quoting import split_words
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
@@ -107,7 +107,9 @@ def admit_by_flags(command: Command, find_flags: Callable[[Args], Flags]) -> Non
         declared = 0 if "no-writes" in flags else WRITE
         if "allow-stale" in flags:
             declared |= STALE
-        return command.flags & ~(STALE | MAY_REPLICATE) | declared
+        if flags.isdisjoint(("allow-oom", "no-writes")):
+            declared |= DENYOOM
+        return command.flags & ~(STALE | MAY_REPLICATE | DENYOOM) | declared
 
     command.flags_for = flags_for
 

@@ -31,6 +31,9 @@ class Process:
     pidfile: str = string("", "File that holds the process id while the node runs.", traits=FIXED)
     logfile: str = string("", "File to log to; empty for standard output.", traits=FIXED)
     loglevel: str = choice("notice", "debug verbose notice warning nothing", "Least level logged.")
+    hide_user_data_from_log: bool = flag(
+        "no", "Leave the names of keys, clients and users out of the log."
+    )
     databases: int = integer(16, "Number of databases.", 1, traits=FIXED)
     hz: int = setting(kinds.Frequency(1, 500), "10", "Rounds of housekeeping a second.")
     shutdown_timeout: int = integer(10, "Seconds that a shutdown waits for lagging replicas.")
