@@ -87,6 +87,10 @@ def redacted(arguments: list[str]) -> list[str]:
 
 def without_secrets(text: str) -> str:
     """`text` with every known password, and the password of any URL, replaced."""
+    return _PASSWORD_IN_URL.sub(rf"\1{REDACTED}", _without_known_secrets(text))
+
+
+def _without_known_secrets(text: str) -> str:
     global _pattern
     if _secrets:
         if _pattern is None:
@@ -94,7 +98,7 @@ def without_secrets(text: str) -> str:
             longest_first = sorted(patterns, key=len, reverse=True)
             _pattern = re.compile("|".join([re.escape(REDACTED), *longest_first]))
         text = _pattern.sub(REDACTED, text)
-    return _PASSWORD_IN_URL.sub(rf"\1{REDACTED}", text)
+    return text
 
 
 def printable(text: str, limit: int | None = None) -> str:
@@ -112,10 +116,19 @@ def printable_lines(text: str) -> str:
     return _escaped(without_secrets(text), keep="\n\t")
 
 
-def guard_standard_streams() -> None:
-    """Escape control characters in all that is printed, and hide passwords on standard error."""
+def guard_standard_streams(hands_out_passwords: bool = False) -> None:
+    """Escape control characters and hide passwords in all that is printed from now on.
+
+    Standard output may hold data, so only the passwords that we were given are hidden there, and
+    not even those for a command that `hands_out_passwords` to the program that started it.
+    """
+
+    def clean_output(text: str) -> str:
+        return _escaped(text if hands_out_passwords else _without_known_secrets(text), keep="\n\t")
+
+    os.environ.setdefault("PYTHON_COLORS", "0")  # or argparse's colours would show as escapes
     if sys.stdout and not isinstance(sys.stdout, _Guarded):
-        sys.stdout = cast(TextIO, _Guarded(sys.stdout, lambda text: _escaped(text, keep="\n\t")))
+        sys.stdout = cast(TextIO, _Guarded(sys.stdout, clean_output))
     if sys.stderr and not isinstance(sys.stderr, _Guarded):
         sys.stderr = cast(TextIO, _Guarded(sys.stderr, printable_lines))
 

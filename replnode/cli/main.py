@@ -65,11 +65,10 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _protect_output(arguments: list[str]) -> None:
     """Keep passwords out of every message and out of `ps`, whichever subcommand runs."""
-    output.keep_secret(os.environ.get("REDISCLI_AUTH"))
     passwords = output.passwords_in(arguments)
     for password in passwords:
         output.keep_secret(password)
-    output.guard_standard_streams()
+    output.guard_standard_streams(hands_out_passwords=arguments[:1] == ["cluster"])
     if passwords:
         os.environ.setdefault("SPT_NOENV", "1")  # or the title overwrites /proc/PID/environ
         from setproctitle import setproctitle

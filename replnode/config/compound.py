@@ -178,24 +178,21 @@ class EventClasses(Kind):
     """The letters in a fixed order, with `A` spelt out."""
 
     _ALL = "g$lshzxetd"
-    # Redis 8's events for arrays, overwrites, changes of type and hash fields are never published.
-    _SILENT = "aocSTIV"
-    _LETTERS = _ALL + "nKEm" + _SILENT
+    _LETTERS = _ALL + "anocKEmSTIV"  # `a` is for Redis 8's arrays, of which we never hold any
 
     def parse(self, words: Sequence[str], current: Any) -> str:
         given = set(words[0].replace("A", self._ALL))
         if not given <= set(self._LETTERS):
             raise ConfigError("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.")
+        if given.issuperset(self._ALL):
+            given.discard("a")
         return "".join(letter for letter in self._LETTERS if letter in given)
 
     def show(self, value: str) -> str:
         return value.replace(self._ALL, "A")
 
-    def without_effect(self, value: str) -> str:
-        return "".join(letter for letter in value if letter in self._SILENT)
-
     def syntax(self) -> str:
-        return "letters of KEAg$lshzxetdnm"
+        return "letters of KEAg$lshzxetdnmocaSTIV"
 
 
 class ShutdownOptions(Choice):

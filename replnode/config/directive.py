@@ -56,13 +56,6 @@ class Directive:
         """Its other names, in older or newer servers."""
         return tuple(filter(None, [self.alias, _NEWER_NAMES.get(self.name)]))
 
-    def without_effect(self, value: Any) -> str | None:
-        """What the user must be told has no effect, if anything."""
-        if not self.has_effect:
-            return self.name
-        part = self.kind.without_effect(value)
-        return f"{self.name} {part}" if part else None
-
     def parse(self, words: Sequence[str], current: Any) -> Any:
         if Trait.SENSITIVE in self.traits and not self.name.endswith("user"):
             keep_secret(" ".join(words))

@@ -50,10 +50,6 @@ class Kind:
         shown = self.show(value)
         return [shown.split(" ") if self.many_words else [shown]]
 
-    def without_effect(self, value: Any) -> str:
-        """The part of the value that is accepted only because a real server accepts it."""
-        return ""
-
     def syntax(self) -> str:
         """What the user may write, for the docs."""
         raise NotImplementedError

@@ -125,8 +125,8 @@ class _Loader:
                 value = self.config.save + value
             self._saw_save = True
         setattr(self.config, directive.attribute, value)
-        if unheeded := directive.without_effect(value):
-            self._ignore(unheeded)
+        if not directive.has_effect:
+            self._ignore(directive.name)
 
     def _ignore(self, name: str) -> None:
         if name not in self.config.ignored:

@@ -27,7 +27,16 @@ def random_rule(rng):
     return rng.choice(
         [
             *(start + odd for start in (b"~", b"~", b"%R~", b"%W~", b"&", b"+select|", b"+get|")),
-            *(b"+@read", b"-@write", b"+@all", b"-config|set", b"+config", b"allchannels"),
+            *(
+                b"+@read",
+                b"-@write",
+                b"db=2,1",
+                b"resetdbs",
+                b"+@all",
+                b"-config|set",
+                b"+config",
+                b"allchannels",
+            ),
         ]
     )
 

@@ -1,6 +1,7 @@
 """COMMAND, and through it every declaration in the command table, held to real servers.
 
-Redis 7.2 lies between the two peers, so each fact must agree with Redis 7.0 or with Valkey.
+Redis 7.2 lies between the two peers, so each fact must agree with Redis 7.0 or with Valkey. For a
+command that neither has, it must agree with Redis 8.8.
 """
 
 import pytest
@@ -54,7 +55,7 @@ def table_of(node):
     entries = node.client(protocol=3).execute("COMMAND")
     entries += [subcommand for entry in entries for subcommand in entry[9]]
     return {
-        name.decode(): {
+        name.decode().lower(): {
             "arity": arity,
             "flags": sorted(flags),
             "key positions": [first, last, step],
@@ -62,6 +63,11 @@ def table_of(node):
         }
         for name, arity, flags, first, last, step, categories, *_ in entries
     }
+
+
+def is_refused(name):
+    """Whether it is a newer server's command, which we declare only to say that we lack it."""
+    return name.startswith(("ar", "v")) or name in ("trimslots", "clusterscan")
 
 
 def key_accesses(node, request):
@@ -77,13 +83,17 @@ def peers(shared_node):
     return [shared_node(server) for server in REAL_SERVERS]
 
 
-def test_declarations_match_a_real_server(node, peers):
+def test_declarations_match_a_real_server(node, peers, shared_node):
     tables = [table_of(peer) for peer in peers]
+    newest = table_of(shared_node("redis-8.8"))
     known = BETWEEN_THE_PEERS | DELIBERATE
     mismatches = []
     for name, facts in table_of(node).items():
         for fact, ours in facts.items():
             theirs = [table[name][fact] for table in tables if name in table]
+            theirs = theirs or [newest[name][fact]]
+            if is_refused(name) and fact != "arity":
+                continue
             if (name, fact) in known:
                 theirs = [known[name, fact]]
             if ours not in theirs:
@@ -100,7 +110,8 @@ def test_every_data_command_of_redis_is_there(node, peers):
     assert data_commands - table_of(node).keys() == set()
 
 
-def test_keys_and_the_access_they_need_match_a_real_server(node, peers):
+def test_keys_and_the_access_they_need_match_a_real_server(node, peers, shared_node):
+    peers = [*peers, shared_node("redis-8.8")]
     requests = [request.split(" ") for request in REQUESTS]
     listed = {request[0].lower() for request in requests}
     for name, facts in table_of(node).items():

@@ -111,8 +111,8 @@ def test_directives_without_effect_are_named_in_the_log(start_node):
     node = start_node(maxmemory_clients="1gb", activedefrag=False)
     (warning,) = [line for line in node.log().splitlines() if "maxmemory-clients" in line]
     assert "activedefrag" in warning
-    node.execute("CONFIG", "SET", "lfu-log-factor", "3")
-    node.wait_for_log("no effect.*lfu-log-factor")
+    node.execute("CONFIG", "SET", "active-expire-effort", "3")
+    node.wait_for_log("no effect.*active-expire-effort")
 
 
 def test_resetstat(any_node):

@@ -97,7 +97,7 @@ def test_directives_without_effect_are_named_once(load):
         "maxmemory-clients 1gb\nhz 20\nmaxmemory-clients 2gb\nlua-replicate-commands yes\n"
     )
     assert config.ignored == ["maxmemory-clients", "lua-replicate-commands"]
-    assert config.maxmemory - clients == 2**31
+    assert config.maxmemory_clients == str(2**31)
 
 
 @pytest.mark.parametrize(

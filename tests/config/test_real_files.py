@@ -25,10 +25,10 @@ def directives(node):
 
 
 def start_from(make_node, content):
-    """The harness's own lines come later, and give the port and the folder."""
+    """The harness gives the port and the folder, so `content` must not."""
     node = make_node()
     (node.dir / "real.conf").write_text(content)
-    return node.start(include=node.dir / "real.conf", pidfile="", port=node.port)
+    return node.start(include=node.dir / "real.conf")
 
 
 @pytest.mark.parametrize("peer", PEERS)
@@ -76,11 +76,6 @@ def test_valkeys_names_log_in_to_the_master(start_node):
 def test_a_module_is_still_refused():
     with pytest.raises(ConfigError, match="cannot load modules"):
         load_config(["--loadmodule", "search.so"])
-
-
-def test_event_classes_that_are_never_published_are_named(start_node):
-    node = start_node(notify_keyspace_events="KEAoS")
-    assert "no effect in replnode: notify-keyspace-events oS" in node.log()
 
 
 @pytest.mark.parametrize("is_hidden", [True, False])

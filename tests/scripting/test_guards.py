@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import SERVERS, ReplyError, wait_until
 
-ABSENT = "python io os debug package require module dofile loadfile print getfenv setfenv newproxy"
+ABSENT = "python io debug package require module dofile loadfile print getfenv setfenv newproxy"
 
 
 @pytest.mark.parametrize("name", ABSENT.split())
@@ -16,6 +16,11 @@ def test_nothing_outside_the_sandbox_has_a_name(node, name):
     for script in (f"return {name}", f"return loadstring('return {name}')()"):
         with pytest.raises(ReplyError, match=f"nonexistent global variable '{name}'"):
             node.execute("EVAL", script, 0)
+
+
+def test_the_os_library_has_only_the_clock(node):
+    script = "local names = {} for name in pairs(os) do names[#names + 1] = name end return names"
+    assert node.execute("EVAL", script, 0) == [b"clock"]
 
 
 def test_no_python_object_is_reachable(node):

@@ -1,4 +1,4 @@
-"""AUTH and ACL."""
+"""The AUTH and ACL commands, by which clients log in and users are managed."""
 
 import secrets
 
@@ -138,7 +138,7 @@ class AclCommands:
             raise CommandError(f"ERR Command '{text(request[0])}' not found") from None
         if not asked.accepts(request):
             raise wrong_arity(asked.name)
-        denial = user.rights.denial(asked, request)
+        denial = user.rights.denial(asked, request, session.db.index)
         return OK if denial is None else raw(user.explain(denial, asked, request))
 
     @command("acl|log", -2, _ADMIN, differs="Names in an entry are cut at 4,096 bytes.")
@@ -176,10 +176,12 @@ class AclCommands:
 
 
 def _permissions(selector: Selector) -> dict[bytes, Reply]:
+    databases = selector.describe_databases()
     return {
         b"commands": b" ".join(selector.describe_commands()),
         b"keys": b" ".join(selector.describe_keys()),
         b"channels": b" ".join(selector.describe_channels()),
+        **({b"databases": databases[0]} if databases else {}),
     }
 
 

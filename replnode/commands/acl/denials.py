@@ -15,6 +15,7 @@ _FOLD_WITHIN_MS = 60_000
 _FOLD_AMONG_ENTRIES = 10
 _MAX_NAME_BYTES = 4096  # a refused client must not be able to park a huge key here
 _COUNTERS = {
+    Reason.DATABASE: "acl_access_denied_db",
     Reason.AUTH: "acl_access_denied_auth",
     Reason.COMMAND: "acl_access_denied_cmd",
     Reason.KEY: "acl_access_denied_key",

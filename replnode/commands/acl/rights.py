@@ -36,10 +36,10 @@ class Rights:
         matches = sum(hmac.compare_digest(given, known) for known in self.password_hashes)
         return self.enabled and (self.nopass or matches > 0)
 
-    def denial(self, command: Command, args: Args) -> Denial | None:
+    def denial(self, command: Command, args: Args, db: int | None) -> Denial | None:
         denials = []
         for selector in self.selectors:
-            if (denial := selector.denial(command, args)) is None:
+            if (denial := selector.denial(command, args, db)) is None:
                 return None
             denials.append(denial)
         return max(denials)

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from replnode.commands.acl.databases import databases_used
 from replnode.engine.table import NO_AUTH, Command, CommandTable
 from replnode.resp.glob import matcher
+from replnode.resp.numbers import parse_int
 from replnode.resp.replies import text
 from replnode.resp.requests import Args
 
@@ -16,6 +18,8 @@ CATEGORIES = (
     *("hyperloglog", "geo", "stream", "pubsub", "admin", "fast", "slow", "blocking", "dangerous"),
     *("connection", "transaction", "scripting"),
 )
+# Newer servers' files name these, and no command of ours is in them.
+_EMPTY_CATEGORIES = ("array",)
 SEPARATOR = re.compile(rb"[\s\0]")
 
 _KEY_RULE = re.compile(rb"(?:%(RW|WR|R|W))?~(.*)", re.IGNORECASE | re.DOTALL)
@@ -47,6 +51,7 @@ class RuleError(Exception):
 class Reason(enum.IntEnum):
     """When no selector fits, the highest reason is the one reported."""
 
+    DATABASE = 0
     COMMAND = 1
     KEY = 2
     AUTH = 3
@@ -67,10 +72,12 @@ class Selector:
     channels: dict[bytes, None] = field(default_factory=dict)
     # By `get`, `config|get`, `select|0` or `@read`. The last rule that covers a command decides.
     command_rules: dict[bytes, bool] = field(default_factory=dict)
+    databases: frozenset[int] | None = None  # None: all of them
 
     @property
     def unrestricted(self) -> bool:
-        return self.all_keys and self.all_channels and self.all_commands and not self.command_rules
+        has_rules = self.command_rules or self.databases is not None
+        return self.all_keys and self.all_channels and self.all_commands and not has_rules
 
     def copy(self) -> Self:
         return type(self)(
@@ -80,6 +87,7 @@ class Selector:
             dict(self.keys),
             dict(self.channels),
             dict(self.command_rules),
+            self.databases,
         )
 
     def apply(self, rule: bytes, table: CommandTable) -> None:
@@ -92,6 +100,10 @@ class Selector:
             self.all_channels, self.channels = word == b"&*", {}
         elif word in (b"+@all", b"-@all"):
             self.all_commands, self.command_rules = word == b"+@all", {}
+        elif word in (b"alldbs", b"resetdbs"):
+            self.databases = None if word == b"alldbs" else frozenset()
+        elif word.startswith(b"db="):
+            self.databases = frozenset(map(_database_index, word[3:].split(b",")))
         elif word.startswith((b"~", b"%")):
             self._add_key_pattern(rule)
         elif word.startswith(b"&"):
@@ -103,7 +115,12 @@ class Selector:
         else:
             raise RuleError(_SYNTAX_ERROR)
 
-    def denial(self, command: Command, args: Args) -> Denial | None:
+    def denial(self, command: Command, args: Args, db: int | None) -> Denial | None:
+        """`db` is the selected database, or None to leave that question out."""
+        if self.databases is not None:
+            for position, index in databases_used(command, args, db):
+                if index not in self.databases:
+                    return Denial(Reason.DATABASE, position)
         if not self._allows_command(command, args):
             return Denial(Reason.COMMAND)
         if not self.all_keys:
@@ -138,6 +155,13 @@ class Selector:
     def describe_channels(self) -> list[bytes]:
         return [b"&*"] if self.all_channels else [b"&" + pattern for pattern in self.channels]
 
+    def describe_databases(self) -> list[bytes]:
+        """Nothing for all of them, so that Redis can read the rules of a user who has all."""
+        if self.databases is None:
+            return []
+        listed = b",".join(b"%d" % index for index in sorted(self.databases))
+        return [b"db=" + listed if listed else b"resetdbs"]
+
     def describe_commands(self) -> list[bytes]:
         rules = {b"@all": self.all_commands, **self.command_rules}
         return [(b"+" if allowed else b"-") + name for name, allowed in rules.items()]
@@ -148,6 +172,7 @@ class Selector:
         if not self.all_channels:
             yield b"resetchannels"
         yield from self.describe_channels()
+        yield from self.describe_databases()
         yield from self.describe_commands()
 
     def _add_key_pattern(self, rule: bytes) -> None:
@@ -187,10 +212,19 @@ class Selector:
         )
 
 
+def _database_index(word: bytes) -> int:
+    index = parse_int(word)
+    if index is None:
+        raise RuleError(_SYNTAX_ERROR)
+    if not 0 <= index < 2**31:
+        raise RuleError("The provided database ID is out of range")
+    return index
+
+
 def _check_name(name: bytes, allowed: bool, table: CommandTable) -> None:
     """After `|` comes a subcommand or, to allow it alone, a plain command's first argument."""
     if name.startswith(b"@"):
-        if text(name[1:]) not in CATEGORIES:
+        if text(name[1:]) not in (*CATEGORIES, *_EMPTY_CATEGORIES):
             raise RuleError(_UNKNOWN_NAME)
         return
     parent, *rest = name.split(b"|")

@@ -40,30 +40,34 @@ class User:
 
     def refusal(self, session: Session, command: Command, args: Args, context: str) -> str | None:
         """The NOPERM error, if any. It is counted and logged."""
-        denial = self.rights.denial(command, args)
+        denial = self.rights.denial(command, args, session.db.index)
         if denial is None:
             return None
         subject = args[denial.position] if denial.position else command.name.encode()
         self._denials.add(session, denial.reason, context, subject, self.name)
         if denial.reason is Reason.COMMAND:
             return f"NOPERM {self.explain(denial, command, args)}"
+        if denial.reason is Reason.DATABASE:
+            return "NOPERM No permissions to access database"
         return f"NOPERM No permissions to access a {denial.reason.name.lower()}"
 
-    def permits(self, command: Command, args: Args) -> bool:
+    def permits(self, command: Command, args: Args, db: int | None = None) -> bool:
         """Like `refusal`, without leaving a trace."""
-        return self.rights.denial(command, args) is None
+        return self.rights.denial(command, args, db) is None
 
     def reads_every_key(self, args: Args) -> bool:
         """Whether a selector that allows this request also lets it read keys it does not name."""
         command = self._table.lookup(args)
         return any(
-            selector.reads_every_key() and selector.denial(command, args) is None
+            selector.reads_every_key() and selector.denial(command, args, None) is None
             for selector in self.rights.selectors
         )
 
     def explain(self, denial: Denial, command: Command, args: Args) -> str:
         if denial.reason is Reason.COMMAND:
             action = f"run the '{command.name}' command"
+        elif denial.reason is Reason.DATABASE:
+            action = f"access database {text(args[denial.position])}"
         else:
             action = f"access the '{text(args[denial.position])}' {denial.reason.name.lower()}"
         return f"User {text(self.name)} has no permissions to {action}"

@@ -1,18 +1,19 @@
-"""CLIENT: naming, listing, killing, pausing and unblocking connections."""
+"""The CLIENT command, which names, lists, kills, pauses and unblocks connections."""
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 
+from replnode.commands.admin.client_filters import CAN_REDIRECT, flag_letters, parse_filters
+from replnode.commands.admin.client_filters import client_type as client_type
 from replnode.engine.arguments import (
     SYNTAX_ERROR,
     integer,
-    integer_between,
     timeout_from_milliseconds,
     wrong_subcommand,
 )
 from replnode.engine.core import Engine
-from replnode.engine.session import Kind, Session
+from replnode.engine.session import Session
 from replnode.engine.table import command
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, Verbatim, raw, text
 from replnode.resp.requests import Args
@@ -21,7 +22,6 @@ _OWN = "noscript loading stale"
 _OTHERS = "admin noscript loading stale"
 _PAUSE = "CLIENT PAUSE"
 _PRINTABLE = re.compile(rb"[!-~]*")
-_FLAG_ORDER = "OSMPxbdcUeT"
 _BUFFERS = "`qbuf-free`, `argv-mem`, `rbs`, `rbp` and `obl` are 0. `qbuf` counts unparsed bytes."
 
 
@@ -29,12 +29,6 @@ def checked_name(name: bytes, what: str) -> bytes:
     if not _PRINTABLE.fullmatch(name):
         raise CommandError(f"ERR {what} cannot contain spaces, newlines or special characters.")
     return name
-
-
-def client_type(session: Session) -> str:
-    if session.kind is not Kind.CLIENT:
-        return session.kind.name.lower()
-    return "pubsub" if session.subscriptions else "normal"
 
 
 def describe(session: Session) -> str:
@@ -50,7 +44,7 @@ def describe(session: Session) -> str:
         "name": text(session.name),
         "age": int(now_s - session.created_s),
         "idle": int(now_s - session.last_active_s),
-        "flags": _flags(session),
+        "flags": flag_letters(session),
         "db": session.db.index,
         "sub": session.subscription_counts[b""],
         "psub": session.subscription_counts[b"p"],
@@ -75,26 +69,6 @@ def describe(session: Session) -> str:
         **{name: text(value) for name, value in session.library.items()},
     }
     return " ".join(f"{name}={value}" for name, value in fields.items())
-
-
-def _flags(session: Session) -> str:
-    implied = {
-        "S": session.kind is Kind.REPLICA,
-        "M": session.kind is Kind.MASTER,
-        "P": session.subscriptions,
-        "x": session.transaction,
-        "b": session.block,
-        "c": session.closing,
-        "U": session.link.is_unix_socket,
-    }
-    return "".join(f for f in _FLAG_ORDER if f in session.flags or implied.get(f)) or "N"
-
-
-def _of_type(name: bytes) -> Callable[[Session], bool]:
-    wanted = text(name).lower().replace("slave", "replica")
-    if wanted not in ("normal", "replica", "pubsub", "master"):
-        raise CommandError(f"ERR Unknown client type '{text(name)}'")
-    return lambda session: client_type(session) == wanted
 
 
 def _choice(word: bytes, *choices: str, error: str = SYNTAX_ERROR) -> str:
@@ -137,6 +111,13 @@ class ClientCommands:
         session.library[attribute] = checked_name(args[3], text(args[2]))
         return OK
 
+    @command("client|capa", -3, f"{_OWN} allow_busy", acl="connection")
+    def declare_capabilities(self, session: Session, args: Args) -> Reply:
+        """Say what this client can handle; `redirect` is the only word with a meaning."""
+        if b"redirect" in map(bytes.lower, args[2:]):
+            session.flags.add(CAN_REDIRECT)
+        return OK
+
     @command("client|info", 2, _OWN, acl="connection", differs=_BUFFERS)
     def info(self, session: Session, args: Args) -> Reply:
         """Describe this connection."""
@@ -144,15 +125,14 @@ class ClientCommands:
 
     @command("client|list", -2, _OTHERS, acl="connection", differs=_BUFFERS)
     def list_clients(self, session: Session, args: Args) -> Reply:
-        """Describe all connections, or those of a type or with given ids."""
-        listed = list(self._sessions)
-        if len(args) == 4 and args[2].lower() == b"type":
-            listed = list(filter(_of_type(args[3]), listed))
-        elif len(args) > 3 and args[2].lower() == b"id":
+        """Describe all connections, or those that match every filter."""
+        listed: Iterable[Session]
+        if len(args) > 3 and args[2].lower() == b"id" and all(map(bytes.isdigit, args[4:-1])):
+            # As Redis does it: in the order given, and any integer will do.
             ids = [integer(arg, "ERR Invalid client ID") for arg in args[3:]]
-            listed = list(filter(None, map(self._sessions.by_id.get, ids)))
-        elif len(args) > 2:
-            raise CommandError(SYNTAX_ERROR)
+            listed = filter(None, map(self._sessions.by_id.get, ids))
+        else:
+            listed = filter(parse_filters(args[2:], session, self._accounts), self._sessions)
         return Verbatim(raw("".join(describe(other) + "\n" for other in listed)))
 
     @command(
@@ -187,13 +167,8 @@ class ClientCommands:
     def kill(self, session: Session, args: Args) -> Reply:
         """Close the connections that match every filter."""
         by_address_alone = len(args) == 3
-        options = [b"addr", args[2], b"skipme", b"no"] if by_address_alone else args[2:]
-        if len(options) % 2:
-            raise CommandError(SYNTAX_ERROR)
-        filters = {b"skipme": self._filter(session, b"skipme", b"yes")}
-        for name, value in zip(options[::2], options[1::2], strict=True):
-            filters[name.lower()] = self._filter(session, name.lower(), value)
-        victims = [other for other in self._sessions if all(f(other) for f in filters.values())]
+        options = [b"addr", args[2]] if by_address_alone else [b"skipme", b"yes", *args[2:]]
+        victims = list(filter(parse_filters(options, session, self._accounts), self._sessions))
         for victim in victims:
             victim.link.close("CLIENT KILL", after_reply=victim is session)
         if by_address_alone and not victims:
@@ -238,23 +213,3 @@ class ClientCommands:
     def _end_pause(self) -> None:
         self._paused_until_s = None
         self._gate.resume(_PAUSE)
-
-    def _filter(self, caller: Session, name: bytes, value: bytes) -> Callable[[Session], bool]:
-        match name:
-            case b"id":
-                wanted = integer_between(value, 1, error="ERR client-id should be greater than 0")
-                return lambda other: other.id == wanted
-            case b"type":
-                return _of_type(value)
-            case b"addr":
-                return lambda other: other.link.address == text(value)
-            case b"laddr":
-                return lambda other: other.link.local_address == text(value)
-            case b"user":
-                if not self._accounts.exists(value):
-                    raise CommandError(f"ERR No such user '{text(value)}'")
-                return lambda other: other.user is not None and other.user.name == value
-            case b"skipme":
-                skip = _choice(value, "yes", "no") == "yes"
-                return lambda other: not (skip and other is caller)
-        raise CommandError(SYNTAX_ERROR)

@@ -71,8 +71,7 @@ class ConfigCommands:
         except RejectedChange as error:
             spelling = next(name for name in args[2::2] if _find(name) is error.directive)
             raise _failure(text(spelling.lower()), str(error)) from None
-        unheeded = [each.without_effect(self._config.value(each)) for each in texts]
-        if inert := list(filter(None, unheeded)):
+        if inert := [directive.name for directive in texts if not directive.has_effect]:
             log.warning(f"These directives have no effect in replnode: {', '.join(inert)}")
         return OK
 

@@ -1,6 +1,7 @@
 """Commands about the connection itself."""
 
 from replnode import REDIS_VERSION
+from replnode.commands.admin.client_filters import CAN_REDIRECT
 from replnode.commands.admin.clients import checked_name
 from replnode.engine.arguments import integer, integer_between, wrong_arity
 from replnode.engine.core import Engine
@@ -62,7 +63,7 @@ class ConnectionCommands:
         session.protocol, session.name = 2, b""
         if session.reply_mode != "skip":  # which is for this very reply
             session.reply_mode = "on"
-        session.flags.clear()
+        session.flags &= {CAN_REDIRECT}
         self._accounts.log_in_as_default(session)
         return "RESET"
 

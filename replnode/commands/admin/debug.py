@@ -81,7 +81,7 @@ class DebugCommands:
     @debug_subcommand("object", -3)
     def describe_object(self, session: Session, args: Args) -> Reply:
         """Show a key's encoding and its size in an RDB, even if it has lapsed."""
-        value = session.db.values.get(args[2])
+        value = session.db.peek(args[2])
         if value is None:
             raise CommandError(NO_SUCH_KEY)
         size = len(dump_value(value, compression=session.config.rdbcompression)) - 1 - FOOTER_BYTES

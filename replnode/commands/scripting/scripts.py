@@ -1,4 +1,4 @@
-"""EVAL, EVALSHA and SCRIPT."""
+"""The commands that run and cache Lua scripts: EVAL, EVALSHA and SCRIPT."""
 
 from collections.abc import Callable
 
@@ -83,6 +83,14 @@ class ScriptCommands:
     def exists(self, session: Session, args: Args) -> Reply:
         """Tell which of these SHA-1 digests are cached."""
         return [name.lower() in self._cache.scripts for name in args[2:]]
+
+    @command("script|show", 3, "noscript stale", acl="scripting")
+    def show(self, session: Session, args: Args) -> Reply:
+        """Give the text of a cached script."""
+        script = self._cache.scripts.get(args[2].lower())
+        if script is None:
+            raise CommandError("NOSCRIPT No matching script.")
+        return script.source
 
     @command("script|flush", -2, "noscript", acl="scripting")
     def flush(self, session: Session, args: Args) -> Reply:

@@ -22,7 +22,7 @@ _TOKENS = re.compile(
       (?:--)?\[(=*)\[.*?(?:\]\1\]|\Z)  # a long string or comment
     | --[^\r\n]*
     | "(?:[^"\\]|\\.)*+"? | '(?:[^'\\]|\\.)*+'?
-    | \breturn\s++(?P<call>(?:redis\.\w+|cjson\.(?:en|de)code)\s*+\()
+    | \breturn\s++(?P<call>(?:(?:redis|server)\.\w+|cjson\.(?:en|de)code)\s*+\()
     | (?P<open>\() | (?P<close>\))
     """,
     re.VERBOSE | re.DOTALL,

@@ -10,6 +10,8 @@ local function use(name)
   return modules[name]
 end
 
+host.clock = os.clock
+
 -- Nothing here needs these, so even a leak of the real globals would not give them away.
 for name in string.gmatch("dofile io loadfile module os package python require", "%a+") do
   _G[name] = nil

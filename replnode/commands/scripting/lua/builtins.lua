@@ -189,6 +189,7 @@ end
 globals._G = environment
 globals.coroutine = readonly.proxy(use("coroutines"))
 globals.math = readonly.proxy(maths)
+globals.os = readonly.proxy({ clock = host.clock })
 globals.string = readonly.proxy(strings)
 globals.table = readonly.proxy(tables)
 

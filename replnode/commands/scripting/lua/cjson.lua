@@ -6,6 +6,8 @@ local MAX_INT = 2 ^ 31 - 1
 local null = newproxy(true)
 getmetatable(null).__tostring = function() return "userdata: (nil)" end
 getmetatable(null).__metatable = false
+-- The metatable of a table that is written as an array even when it is empty.
+local ARRAY_MARK = use("readonly").proxy({ __is_cjson_array = true })
 
 -- A reader checks a setting's new value, and returns it as it is stored and shown.
 local function integer(low, high)
@@ -40,6 +42,7 @@ local SETTERS = {
   encode_number_precision = { { "precision", 14, integer(1, 14) } },
   encode_keep_buffer = { { "keep_buffer", true, switch() } },
   encode_invalid_numbers = { { "encode_invalid", false, switch("null") } },
+  decode_array_with_array_mt = { { "mark_arrays", false, switch() } },
   decode_invalid_numbers = { { "decode_invalid", true, switch() } },
 }
 
@@ -60,7 +63,7 @@ local function setter(settings, name, parameters)
 end
 
 local function new()
-  local settings = { null = null }
+  local settings = { null = null, array_mark = ARRAY_MARK }
   local cjson = { _NAME = "cjson", _VERSION = "2.1.0", null = null, new = new }
   for name, parameters in pairs(SETTERS) do cjson[name] = setter(settings, name, parameters) end
 

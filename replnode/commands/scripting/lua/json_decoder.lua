@@ -118,6 +118,7 @@ end
 
 local function read_collection(text, settings, depth, is_object, from)
   local collection, count, closing = {}, 0, is_object and "T_OBJ_END" or "T_ARR_END"
+  if settings.mark_arrays and not is_object then setmetatable(collection, settings.array_mark) end
   local token, value, at, after = read_token(text, from, settings)
   if token == closing then return collection, after end
   while true do

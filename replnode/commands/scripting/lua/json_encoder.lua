@@ -2,6 +2,7 @@
 local use = ...
 local fail = use("errors").fail
 local type, next, rawget, format, gsub = type, next, rawget, string.format, string.gsub
+local metatable_of = debug.getmetatable
 
 local NEEDS_ESCAPE = '[%c"/\\]'
 local ESCAPES = {
@@ -68,13 +69,15 @@ local function write(out, used, value, depth, settings)
     return used + 1
   end
   if depth > settings.encode_depth then fail("Cannot serialise, excessive nesting (%d)", depth) end
-  local length = array_length(value, settings)
-  if length > 0 then
+  local mark = metatable_of(value)
+  local is_marked = mark and (mark == settings.array_mark or rawget(mark, "__is_cjson_array"))
+  local length = is_marked and #value or array_length(value, settings)
+  if length > 0 or is_marked then
     for index = 1, length do
       out[used + 1] = index == 1 and "[" or ","
       used = write(out, used + 1, rawget(value, index), depth + 1, settings)
     end
-    out[used + 1] = "]"
+    out[used + 1] = length > 0 and "]" or "[]"
     return used + 1
   end
   local opening = "{"

@@ -77,6 +77,7 @@ local api = { register_function = register_function, log = redis.log }
 for name, value in pairs(redis) do
   if string.find(name, "^LOG_") or string.find(name, "^REDIS_") then api[name] = value end
 end
-registration.globals = readonly.strict({ redis = readonly.proxy(readonly.strict(api)) })
+api = readonly.proxy(readonly.strict(api))
+registration.globals = readonly.strict({ redis = api, server = api })
 
 return registration
