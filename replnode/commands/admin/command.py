@@ -1,6 +1,8 @@
-"""COMMAND: the command table, as clients ask about it."""
+"""The COMMAND command, by which clients ask what the node's commands are and take."""
 
 from replnode.commands.acl.selector import CATEGORIES
+from replnode.commands.syntax import syntax_of
+from replnode.commands.syntax.describing import describe_arguments
 from replnode.engine.arguments import SYNTAX_ERROR
 from replnode.engine.core import Engine
 from replnode.engine.session import Session
@@ -80,10 +82,11 @@ class CommandCommands:
         -2,
         _FLAGS,
         acl="connection",
-        differs="Gives only the summary, group and subcommands, so redis-cli shows no hints.",
+        differs="The summaries and the names of arguments are our own. There is no complexity, "
+        "history or reply schema.",
     )
     def docs(self, session: Session, args: Args) -> Reply:
-        """Summarise some commands, or all."""
+        """Summarise some commands, or all, and give their arguments."""
         return {found.name.encode(): _docs(found) for found in self._named(args[2:]) if found}
 
     @command("command|list", -2, _FLAGS, acl="connection")
@@ -178,6 +181,8 @@ def _docs(described: Command) -> Reply:
         b"summary": described.summary.encode(),
         b"group": group_of(described).encode(),
     }
+    if (syntax := syntax_of(described.name)) and syntax.parts:
+        docs[b"arguments"] = describe_arguments(syntax.parts)
     if described.subcommands:
         docs[b"subcommands"] = {
             each.name.encode(): _docs(each) for each in described.subcommands.values()
