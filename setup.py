@@ -1,4 +1,7 @@
-"""Builds the compiled loops. Without a compiler the package still installs, and runs in Python."""
+"""Builds the compiled loops, which needs a C compiler, as building python-lzf does.
+
+If they fail to compile on some platform, the package still installs and runs their Python twins.
+"""
 
 from glob import glob
 

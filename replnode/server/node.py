@@ -69,6 +69,11 @@ async def _run(config: Config, process: Process) -> None:
         listeners.close()
         process.remove_pid_file()
 
+    def pack_idle_values() -> None:
+        # Beside a forked child, it would make the kernel copy the pages that they share.
+        if not engine.gate.loading and persistence.child.job is None:
+            engine.keyspace.pack_idle()
+
     def shutdown_countdown() -> Fields:
         if shutdown.deadline_s is None:
             return {}
@@ -120,7 +125,9 @@ async def _run(config: Config, process: Process) -> None:
     housekeeping.ticked.subscribe(
         persistence.tick, replication.tick, migrate.tick, engine.blocking.tick
     )
-    housekeeping.ticked.subscribe(engine.memory.tick, engine.keyspace.scans.drop_idle)
+    housekeeping.ticked.subscribe(
+        engine.memory.tick, engine.keyspace.scans.drop_idle, pack_idle_values
+    )
     housekeeping.ticked.subscribe(clients.end_pause_when_due, sections.sample)
     engine.events.stats_reset.subscribe(
         sections.reset, persistence.reset_stats, replication.reset_stats

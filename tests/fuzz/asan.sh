@@ -16,7 +16,7 @@ copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 trap 'exit 130' INT TERM
 cd "$root"
-cp -R replnode tests pyproject.toml setup.py README.md "$copy"
+cp -R replnode tests pyproject.toml setup.py README.md LICENSE "$copy"
 cd "$copy"
 rm -f replnode/native/*.so replnode/native/_loops.c
 sanitize="-fsanitize=address,undefined -fno-sanitize-recover=all"
