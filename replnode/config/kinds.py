@@ -187,6 +187,13 @@ class Choice(Kind):
         return ", ".join(self.names)
 
 
+class OptionalChoice(Choice):
+    """The empty string stands for none of them."""
+
+    def parse(self, words: Sequence[str], current: Any) -> str:
+        return super().parse(words, current) if words[0] else ""
+
+
 @dataclass
 class Text(Kind):
     """`check` returns what is wrong with a value, if anything."""

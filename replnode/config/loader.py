@@ -37,6 +37,7 @@ def load_config(arguments: list[str]) -> Config:
         options.pop(0 if options[0] == "-" else -1)
         loader.apply(parse_lines(read_text(sys.stdin.buffer, "stdin"), "stdin"))
     loader.apply(_option_lines(options))
+    loader.apply_imitated_defaults()
     return loader.config
 
 
@@ -74,7 +75,7 @@ class _Loader:
         self.config = Config()
         self._open_files: list[str] = []
         self._files_read = 0
-        self._saw_save = False
+        self._given: set[Directive] = set()
 
     def read_file(self, path: str, included_at: str = "") -> None:
         prefix = f"{included_at}: " if included_at else ""
@@ -110,6 +111,11 @@ class _Loader:
                 reason = REFUSED.get(line.name) or _unknown(line.name)
                 raise _error(line, reason, show_values=False)
 
+    def apply_imitated_defaults(self) -> None:
+        for name in self.config.imitated.defaults:
+            if (directive := BY_NAME.get(name)) and directive not in self._given:
+                setattr(self.config, directive.attribute, self.config.default(directive))
+
     def _set(self, directive: Directive, line: Line) -> None:
         words = line.words[1:]
         try:
@@ -120,10 +126,9 @@ class _Loader:
             has_comment = any(word.startswith("#") for word in words[1:])
             reason = f"{error}; a comment needs a line of its own" if has_comment else str(error)
             raise _error(line, reason, Trait.SENSITIVE not in directive.traits) from None
-        if directive.name == "save":
-            if value and self._saw_save:
-                value = self.config.save + value
-            self._saw_save = True
+        if directive.name == "save" and value and directive in self._given:
+            value = self.config.save + value
+        self._given.add(directive)
         setattr(self.config, directive.attribute, value)
         if not directive.has_effect:
             self._ignore(directive.name)

@@ -9,6 +9,7 @@ from replnode.config.directive import Directive, Trait
 from replnode.config.errors import ConfigError
 from replnode.config.syntax import Line
 from replnode.config.table import BY_NAME, DIRECTIVES
+from replnode.imitation import REPLNODE, SERVERS, Server
 
 Watcher = Callable[[], object]
 
@@ -40,6 +41,16 @@ class Config(settings.Settings, inert.Inert):
         self.user_lines: list[Line] = []
         self._watchers: list[tuple[frozenset[Directive], Watcher]] = []
         self._commit_watchers: list[tuple[frozenset[Directive], Watcher]] = []
+
+    @property
+    def imitated(self) -> Server:
+        """The server that `imitate` names, or replnode itself."""
+        return SERVERS.get(self.imitate, REPLNODE)
+
+    def default(self, directive: Directive) -> Any:
+        """What a directive is when nobody sets it, which depends on the imitated server."""
+        text = self.imitated.defaults.get(directive.name)
+        return directive.default() if text is None else self._parse(directive, text)
 
     def value(self, directive: Directive) -> Any:
         return getattr(self, directive.attribute)
@@ -90,7 +101,8 @@ class Config(settings.Settings, inert.Inert):
         if self.file is None:
             raise ConfigError("The server is running without a config file")
         values = {directive: self.value(directive) for directive in DIRECTIVES}
-        rewrite.rewrite_file(self.file, values, self.included, users)
+        defaults = {directive: self.default(directive) for directive in DIRECTIVES}
+        rewrite.rewrite_file(self.file, values, defaults, self.included, users)
 
     def _parse(self, directive: Directive, text: str) -> Any:
         words = [word for word in text.split(" ") if word] if directive.kind.many_words else [text]

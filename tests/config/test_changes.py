@@ -174,3 +174,21 @@ def test_a_commit_watcher_hears_only_of_accepted_changes():
     with pytest.raises(ConfigError):
         config.change({BY_NAME["timeout"]: "9"})
     assert heard == [8]
+
+
+def test_an_imitated_server_brings_its_defaults_and_they_survive_a_rewrite(tmp_path):
+    (path := tmp_path / "redis.conf").write_text("lazyfree-lazy-expire no\nimitate valkey-9\n")
+    config = load_config([str(path)])
+    assert (config.imitated.name, config.repl_backlog_size) == ("valkey-9", 10 * 2**20)
+    assert not config.lazyfree_lazy_expire
+    config.rewrite()
+    assert "repl-backlog-size" not in path.read_text()
+    config.change({BY_NAME["repl-backlog-size"]: "1mb"})
+    config.rewrite()
+    loaded = load_config([str(path)])
+    assert (loaded.repl_backlog_size, loaded.lazyfree_lazy_expire) == (2**20, False)
+
+
+def test_an_unknown_server_cannot_be_imitated():
+    with pytest.raises(ConfigError, match=r"one of the following: redis-7\.2, "):
+        load_config(["--imitate", "redis-5"])

@@ -15,8 +15,8 @@ from replnode.resp.requests import Args
 
 Filter = Callable[[Session], bool]
 
-CAN_REDIRECT = "capa-redirect"  # in `session.flags`, after CLIENT CAPA redirect
-_FLAG_ORDER = "OSMPxbdcUeT"
+CAN_REDIRECT = "redirect"  # in `session.flags`, after CLIENT CAPA redirect
+_FLAG_ORDER = "OSMPxbdcUreT"
 _KNOWN_FLAGS = "OSMPxbtRBdcuAUreTIiEN"
 _TYPE_NAMES = {"slave": "replica", "primary": "master"}
 _NEVER_NEGATED = (b"skipme", b"maxage", b"idle")

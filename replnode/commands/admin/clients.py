@@ -36,6 +36,7 @@ def describe(session: Session) -> str:
     now_s, link, transaction = time.monotonic(), session.link, session.transaction
     queued_bytes = transaction.size_bytes if transaction else 0
     output_bytes = link.pending_bytes + link.owed_bytes()
+    shows_capa = session.config.imitated.redirects
     fields = {
         "id": session.id,
         "addr": link.address,
@@ -45,6 +46,7 @@ def describe(session: Session) -> str:
         "age": int(now_s - session.created_s),
         "idle": int(now_s - session.last_active_s),
         "flags": flag_letters(session),
+        **({"capa": "r" * (CAN_REDIRECT in session.flags)} if shows_capa else {}),
         "db": session.db.index,
         "sub": session.subscription_counts[b""],
         "psub": session.subscription_counts[b"p"],

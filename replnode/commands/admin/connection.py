@@ -1,8 +1,8 @@
-"""Commands about the connection itself."""
+"""The commands that are about the connection itself, such as HELLO, SELECT and PING."""
 
-from replnode import REDIS_VERSION
 from replnode.commands.admin.client_filters import CAN_REDIRECT
 from replnode.commands.admin.clients import checked_name
+from replnode.commands.admin.unsupported import NO_CLUSTER
 from replnode.engine.arguments import integer, integer_between, wrong_arity
 from replnode.engine.core import Engine
 from replnode.engine.session import Kind, Session
@@ -10,6 +10,7 @@ from replnode.engine.table import command
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 
+_ONLY_AS_VALKEY = "Refused, as by a Redis outside cluster mode, unless the node imitates Valkey."
 _ALWAYS = "noscript loading stale fast no_auth allow_busy"
 
 
@@ -94,15 +95,28 @@ class ConnectionCommands:
         session.protocol = protocol
         if name is not None:
             session.name = name
+        imitated = session.config.imitated
         return {
-            b"server": b"redis",
-            b"version": REDIS_VERSION.encode(),
+            b"server": b"valkey" if imitated.family == "valkey" else b"redis",
+            b"version": imitated.version.encode(),
             b"proto": protocol,
             b"id": session.id,
             b"mode": b"standalone",
             b"role": b"replica" if self._gate.is_replica else b"master",
             b"modules": [],
         }
+
+    @command("readonly", 1, "loading stale fast", acl="connection", differs=_ONLY_AS_VALKEY)
+    @command("readwrite", 1, "loading stale fast", acl="connection", differs=_ONLY_AS_VALKEY)
+    def set_read_only(self, session: Session, args: Args) -> Reply:
+        """Say whether a replica should answer this client's reads, rather than redirect them."""
+        if not session.config.imitated.redirects:
+            raise CommandError(NO_CLUSTER)
+        if args[0].lower() == b"readonly":
+            session.flags.add("r")
+        else:
+            session.flags.discard("r")
+        return OK
 
     @command("time", 1, "loading stale fast")
     def time(self, session: Session, args: Args) -> Reply:

@@ -7,6 +7,7 @@ from replnode.engine.table import F, command
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 
+NO_CLUSTER = "ERR This instance has cluster support disabled"
 _CLUSTER = "There is no cluster mode."
 _TRACKING = "There is no client-side tracking."
 _ALLOCATOR = "Redis's allocator has no counterpart here; use INFO memory."
@@ -19,11 +20,9 @@ _CONNECTION = "noscript loading stale"
 @command("clusterscan", -2, "readonly", acl="keyspace", differs=_CLUSTER)
 @command("trimslots", -5, "write", acl="keyspace dangerous", differs=_CLUSTER)
 @command("asking", 1, "fast", acl="connection", differs=_CLUSTER)
-@command("readonly", 1, "loading stale fast", acl="connection", differs=_CLUSTER)
-@command("readwrite", 1, "loading stale fast", acl="connection", differs=_CLUSTER)
 def cluster(session: Session, args: Args) -> Reply:
     """Refused, as by a Redis that is not in cluster mode."""
-    raise CommandError("ERR This instance has cluster support disabled")
+    raise CommandError(NO_CLUSTER)
 
 
 @command("module|list", 2, "admin noscript")

@@ -21,12 +21,19 @@ from replnode.config.directive import (
     size,
     string,
 )
+from replnode.imitation import SERVERS
 
 
 @dataclass(init=False, repr=False, eq=False)
 class Process:
     """Process"""
 
+    imitate: str = setting(
+        kinds.OptionalChoice(list(SERVERS)),
+        "",
+        "Server whose version, commands, formats and strictness the node takes on.",
+        traits=FIXED | Trait.EXTENSION,
+    )
     daemonize: bool = flag("no", "Detach and run in the background.", traits=FIXED)
     pidfile: str = string("", "File that holds the process id while the node runs.", traits=FIXED)
     logfile: str = string("", "File to log to; empty for standard output.", traits=FIXED)
