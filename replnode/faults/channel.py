@@ -41,6 +41,8 @@ from replnode.resp.requests import Args
 
 # The driver closes a channel whose unsent output is larger than this.
 MAX_CHANNEL_BYTES = 256 * 1024 * 1024
+# These set no new fault, so a driver need not first catch up with its connections.
+CHORES = (b"decide", b"identify", b"ping", b"retire", b"release")
 _MAX_RULES = 10_000
 
 

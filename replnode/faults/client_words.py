@@ -28,7 +28,8 @@ def obey_client(faults: ClientFaults, words: Args) -> Reply:
     """`words` follow `DEBUG FAULT CLIENT`."""
     if len(words) < 2:
         raise CommandError(_CLIENT_USAGE)
-    name, reply = client_name(words[0]), OK
+    name = client_name(words[0])
+    reply: Reply = OK
     match [text(word).lower() for word in words[1:]]:
         case ["on", *_]:
             reply = faults.add_rule(parse_rule(name, words[2:]))

@@ -7,7 +7,7 @@ from replnode.engine.core import Engine
 from replnode.engine.session import Kind, Session
 from replnode.engine.table import debug_subcommand
 from replnode.faults import client_words
-from replnode.faults.channel import MAX_CHANNEL_BYTES, Channel
+from replnode.faults.channel import CHORES, MAX_CHANNEL_BYTES, Channel
 from replnode.faults.clients import ClientFaults
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
@@ -17,8 +17,6 @@ from replnode.server.client_socket import BufferedSocket, hang_up
 from replnode.server.client_under_faults import ClientUnderFaults
 from replnode.server.connection import Connection
 from replnode.server.poller import READABLE, WRITABLE
-
-_CHANNEL_CHORES = (b"decide", b"identify", b"ping", b"retire", b"release")
 
 
 class ClientFaultCommands:
@@ -107,7 +105,7 @@ class _ChannelConnection:
         connection = self._connection
         words = connection.commands[connection.position]
         connection.position += 1
-        if words and words[0] not in _CHANNEL_CHORES:
+        if words and words[0] not in CHORES:
             self._commands.take_over_connections()
         self._channel.obey(words)
         return True

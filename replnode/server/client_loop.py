@@ -178,8 +178,8 @@ class ClientLoop:
             sent_bytes = loops.write_round(unflushed, self.resting)
             self.bytes_written += sent_bytes  # only now: connections add to it during the call
         else:
-            for client in unflushed:
-                client.flush()
+            for each in unflushed:
+                each.flush()
         if self.resumed or self.unflushed:
             self._woken = True
 

@@ -7,11 +7,17 @@ import contextlib
 import socket
 import ssl
 import time
-
-from replnode.faults.conversation import Conversation
+from typing import Protocol
 
 READ_BYTES = 64 * 1024
 NOT_READY = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+
+
+class Outlet(Protocol):
+    """Output that a fault lets out bit by bit."""
+
+    def pull(self, now_s: float) -> bytes: ...
+    def written(self, socket_is_full: bool) -> None: ...
 
 
 class BufferedSocket:
@@ -51,12 +57,12 @@ class BufferedSocket:
         self.is_full = bool(self.unsent)
         return sent
 
-    def deliver(self, conversation: Conversation) -> int:
-        """Write all that the conversation lets out now. Returns how much that was."""
+    def deliver(self, outlet: Outlet) -> int:
+        """Write all that the outlet lets out now. Returns how much that was."""
         sent = self.write()
-        while not self.unsent and (piece := conversation.pull(time.monotonic())):
+        while not self.unsent and (piece := outlet.pull(time.monotonic())):
             sent += self.write(piece)
-        conversation.written(self.is_full)
+        outlet.written(self.is_full)
         return sent
 
 

@@ -1,4 +1,4 @@
-"""One replication link, and the faults that it can take."""
+"""One replication link of a cluster, with a method for each fault that it can take."""
 
 from typing import Self
 
@@ -12,9 +12,9 @@ from replnode.harness.node.node import Node
 class Link:
     """The link that carries `upstream`'s stream to `replica`.
 
-    A fault is held by the upstream node if that is replnode, and otherwise by the replica. It
-    outlasts reconnects, but not the process that holds it. Each method returns the link, which as
-    a context manager heals on the way out: `with cluster.link(replica).hold(): ...`.
+    A fault is held by the upstream node if that is replnode or has a relay, and otherwise by the
+    replica. It outlasts reconnects, but not the process that holds it. Each method returns the
+    link, which as a context manager heals on the way out: `with cluster.link(replica).hold(): ...`.
     """
 
     def __init__(self, upstream: Node, replica: Node) -> None:
@@ -40,6 +40,7 @@ class Link:
         return self._fault("DELAY", milliseconds(seconds))
 
     def throttle(self, bytes_per_second: int) -> Self:
+        """Deliver the stream at no more than this rate."""
         return self._fault("THROTTLE", bytes_per_second)
 
     def fragment(self, size: int = 1) -> Self:
@@ -68,7 +69,7 @@ class Link:
         With `stop_at`, return once the sync stands still at that phase; `heal` lets it go on.
         """
         if stop_at:
-            node = self.replica if stop_at == "load" else self.upstream
+            node = self.replica if stop_at in ("load", "loading") else self.upstream
             node.faults.stop_sync(stop_at)
             self._stopped_node = node
         # A moment as master gives the replica a history that its upstream has never heard of.
@@ -88,13 +89,15 @@ class Link:
         return self
 
     def _holder(self) -> Node | None:
-        return next((node for node in (self.upstream, self.replica) if node.is_replnode), None)
+        if self.upstream.is_replnode or self.upstream._relay:
+            return self.upstream
+        return self.replica if self.replica.is_replnode else None
 
     def _fault(self, *args: Argument) -> Self:
         if (holder := self._holder()) is None:
             raise HarnessError(
                 f"{self.upstream.name} and {self.replica.name} are both real servers; "
-                "a link takes faults only with replnode at one end"
+                "a link takes faults only with replnode at one end, or with Cluster(relay=True)"
             )
         target = self.replica._announced_port if holder is self.upstream else "MASTER"
         holder.faults.inject("LINK", target, *args)

@@ -1,19 +1,28 @@
-"""The faults that a replnode node can put on itself: a typed face for `DEBUG FAULT`."""
+"""`node.faults`: a typed face for `DEBUG FAULT`, which goes to a replnode node or to a relay."""
 
 from collections.abc import Callable
 from typing import Any, Literal, Protocol
 
 from replnode.harness.client import Argument, Client
 from replnode.harness.errors import HarnessError, ReplyError
+from replnode.harness.relay.fault_commands import INSIDE_THE_SERVER
+from replnode.harness.relay.relay import Relay
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
+from replnode.resp.replies import CommandError
 
-SyncPhase = Literal["window", "forked", "transfer", "load"]
+SyncPhase = Literal["window", "forked", "transfer", "load", "loading"]
 DiskOperation = Literal["write", "fsync"]
 
 
 class _Target(Protocol):
     name: str
     is_replnode: bool
+
+    @property
+    def running(self) -> bool: ...
+
+    @property
+    def _relay(self) -> Relay | None: ...
 
     def client(self, **options: Any) -> Client: ...
 
@@ -23,19 +32,27 @@ class _Target(Protocol):
 class Faults:
     """`node.faults`. A fault lasts until it is healed or the process ends.
 
-    Redis and Valkey have none of these, so on them each method raises `HarnessError`.
+    Clock, disk, memory and sync faults act inside the server, so on Redis and Valkey they raise
+    `HarnessError`. Behind a relay those servers take `heal`, `status` and the other `inject`s.
     """
 
     def __init__(self, node: _Target, command: Callable[..., Any]) -> None:
         self._node = node
+        if not hasattr(type(node), "_relay"):
+            type(node)._relay = None  # type: ignore
         self._command = command
 
     def stop_sync(self, phase: SyncPhase) -> None:
-        """Make the next full sync stop at `phase`: `load` on a replica, the others on a master."""
+        """Make the next full sync stop at `phase`.
+
+        `window`, `forked` and `transfer` are a master's. A replica has `load`, just before it
+        loads, and `loading`, at which it answers `-LOADING`.
+        """
         self.inject("SYNC", "STOP", phase)
 
     def wait_sync_stopped(self, timeout: float = DEFAULT_TIMEOUT_S) -> None:
         """Wait until a full sync has reached the phase given to `stop_sync`."""
+        self._require_replnode("sync")
         wait_until(
             lambda: self.status().get("sync_stopped_at"),
             lambda: f"a full sync to stop on {self._node.name}\n{self._node.log_tail()}",
@@ -43,39 +60,69 @@ class Faults:
         )
 
     def release_sync(self) -> None:
+        """Let a full sync that is stopped go on."""
         self.inject("SYNC", "RELEASE")
 
     def fail_disk(
         self, operation: DiskOperation = "write", error: Literal["ENOSPC", "EIO"] = "ENOSPC"
     ) -> None:
+        """Make every write, or every fsync, of the node's files fail with this error."""
         self.inject("DISK", operation, "FAIL", error)
 
     def slow_disk(self, operation: DiskOperation, seconds: float) -> None:
+        """Make every write, or every fsync, of the node's files take this much longer."""
         self.inject("DISK", operation, "SLOW", milliseconds(seconds))
 
+    def out_of_memory(self) -> None:
+        """Answer `-OOM` to all that Redis refuses at `maxmemory`, and evict nothing."""
+        self.inject("MEMORY", "FULL")
+
     def heal(self) -> None:
-        """End every link, sync and disk fault that this node holds."""
+        """End every fault that this node holds. The clock stays where it is."""
         self.inject("HEAL")
 
     def status(self) -> dict[str, Any]:
         """What `DEBUG FAULT STATUS` says, with strings decoded."""
-        self._require_replnode()
-        with self._node.client(protocol=3) as client:
-            return dict(decoded(client.execute("DEBUG", "FAULT", "STATUS")))
+        self._require_network_faults()
+        relay, status = self._node._relay, {}
+        if self._node.is_replnode:
+            with self._node.client(protocol=3) as client:
+                status = client.execute("DEBUG", "FAULT", "STATUS")
+        return dict(decoded(status | (relay.obey("STATUS") if relay else {})))
 
     def inject(self, *args: Argument) -> None:
         """Run `DEBUG FAULT` with these arguments."""
-        self._require_replnode()
+        node, kind = self._node, str(decoded(args[0]) if args else "").lower()
+        if kind in INSIDE_THE_SERVER:
+            self._require_replnode(kind)
+        self._require_network_faults()
         try:
-            self._command("DEBUG", "FAULT", *args)
-        except ReplyError as error:
-            raise HarnessError(f"{self._node.name} refused the fault: {error}") from None
+            if node._relay is None or kind in INSIDE_THE_SERVER:
+                self._command("DEBUG", "FAULT", *args)
+            elif kind != "heal" and not node.running:
+                raise HarnessError(f"{node.name} is not running, so it cannot take a fault")
+            else:
+                node._relay.obey(*args)
+                if kind == "heal" and node.is_replnode and node.running:
+                    self._command("DEBUG", "FAULT", *args)
+        except (ReplyError, CommandError) as error:
+            raise HarnessError(f"{node.name} refused the fault: {error}") from None
         except ConnectionRefusedError as error:
             raise HarnessError(f"{error.strerror}, so it cannot take a fault") from None
 
-    def _require_replnode(self) -> None:
+    def _require_network_faults(self) -> None:
+        if not (self._node.is_replnode or self._node._relay):
+            raise HarnessError(
+                f"{self._node.name} is a real server; only replnode takes faults by itself. "
+                "Cluster(relay=True) gives real servers link and client faults"
+            )
+
+    def _require_replnode(self, kind: str) -> None:
         if not self._node.is_replnode:
-            raise HarnessError(f"{self._node.name} is a real server; only replnode takes faults")
+            raise HarnessError(
+                f"{self._node.name} is a real server; only replnode takes {kind} faults, with or "
+                "without a relay" + ". Use CONFIG SET maxmemory 1" * (kind == "memory")
+            )
 
 
 def milliseconds(seconds: float) -> int:

@@ -1,0 +1,1 @@
+"""Faults on an application's connections, and partitions, across the nodes of a cluster."""

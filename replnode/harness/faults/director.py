@@ -1,0 +1,271 @@
+"""The client faults of a whole cluster: what is in force, and what has come of it.
+
+A node forgets its faults when its process ends, and knows nothing of the other nodes. So they are
+kept here, given to each node that starts, and counted here across all of them.
+"""
+
+import contextlib
+import itertools
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from replnode.faults.rules import Action, Quota, first_due
+from replnode.harness.errors import HarnessError, ReplyError
+from replnode.harness.faults.recording import Recording, Request, Scope
+from replnode.harness.faults.switchboard import Switchboard
+from replnode.harness.node.node import Node
+from replnode.resp.requests import Args
+
+_PATIENCE_S = 1.0  # for a node that may be asleep, where its answer only makes news fresher
+_ATTACHING = (b"connecting", b"handshake", b"sync")
+_MAX_TRACKED = 100_000
+
+
+@dataclass(eq=False)
+class Standing:
+    """A condition on connections, or a rule on requests, which has an action."""
+
+    scope: Scope
+    words: Args
+    title: str
+    action: Action | None = None
+    quota: Quota = field(default_factory=Quota)
+    id: bytes = b""
+    healed_on: set[Node] = field(default_factory=set)
+    granted: int = 0  # requests that it was given, of which some may not yet be hit
+    hits: int = 0
+    latest: Request | None = None
+    ended: bool = False
+    passed_over: dict[bytes, None] = field(default_factory=dict)
+
+    def reaches(self, node: Node) -> bool:
+        return self.scope.reaches(node) and node not in self.healed_on
+
+
+class Director:
+    def __init__(self, nodes: Callable[[], list[Node]]) -> None:
+        self._nodes = nodes
+        self._board = Switchboard(self._hear)
+        self.changed = self._board.changed  # guards all that the listening thread touches
+        self._changing = threading.RLock()  # one change at a time, and taken before `changed`
+        self._standing: dict[bytes, Standing] = {}
+        self._recording = Recording()
+        self._ids = itertools.count(1)
+        self._connection_numbers: dict[tuple[Node, bytes], int] = {}
+        self._next_connection = itertools.count(1)
+        self._in_doubt: dict[tuple[Node, bytes], Request] = {}  # not yet run or hit, by ticket
+        self._inquirer = ThreadPoolExecutor(1, "replnode-faults")
+
+    def add(self, fault: Standing) -> None:
+        with self._changing:
+            nodes = self._reach(fault.scope)
+            with self.changed:
+                fault.id = b"h%d" % next(self._ids)
+                self._standing[fault.id] = fault
+            try:
+                self._board.call((node, self._words_to_set(fault, node)) for node in nodes)
+            except BaseException:
+                with self.changed:
+                    del self._standing[fault.id]
+                raise
+
+    def end(self, faults: Iterable[Standing], only_on: Node | None = None) -> None:
+        with self._changing:
+            for fault in [fault for fault in faults if not fault.ended]:
+                nodes = [n for n in self._board.connected() if fault.reaches(n)]
+                if only_on is not None:
+                    nodes = [only_on] if only_on in nodes else []
+                fault.healed_on.update([only_on] if only_on else self._nodes())
+                answers = self._board.call((n, self._words_to_end(fault, n)) for n in nodes)
+                with self.changed:
+                    fault.passed_over.update(dict.fromkeys(itertools.chain(*answers)))
+                    if only_on in (None, fault.scope.node):
+                        fault.ended = True
+                        del self._standing[fault.id]
+                        self.changed.notify_all()
+
+    def heal(self, scope: Scope) -> None:
+        with self._changing:
+            faults = [f for f in self._standing.values() if scope.name in (None, f.scope.name)]
+            self.end(faults, only_on=scope.node)
+
+    def strike(self, scope: Scope, verb: bytes) -> int:
+        """DROP or HALF-OPEN the connections that exist, and return their number."""
+        with self._changing:
+            words = [b"client", scope.target, verb]
+            return sum(int(n) for (n,) in self._board.call((n, words) for n in self._reach(scope)))
+
+    def record(self, scope: Scope) -> None:
+        with self._changing:
+            nodes = self._reach(scope)
+            self.catch_up()
+            with self.changed:
+                self._recording.start(scope)
+                if scope == Scope():
+                    self._forget_connections()
+            self._board.call((node, [b"record", b"1"]) for node in nodes)
+
+    def requests(self, scope: Scope) -> list[Request]:
+        self.catch_up()
+        with self.changed:
+            return self._recording.requests(scope)
+
+    def catch_up(self) -> None:
+        """Hear all that the nodes have said so far."""
+        self._board.call(((node, [b"ping"]) for node in self._board.connected()), _PATIENCE_S)
+
+    def reset(self) -> None:
+        with self._changing:
+            for node in filter(lambda node: node._takes_faults, self._nodes()):
+                with contextlib.suppress(HarnessError):  # it is busy, and holds nothing of ours
+                    self._connect(node)
+            nodes = self._board.connected()
+            self._board.call(itertools.product(nodes, ([b"hang-up"], [b"record", b"0"])))
+            self.heal(Scope())
+            with self.changed:
+                self._recording = Recording()
+                self._in_doubt.clear()
+                self._forget_connections()
+
+    def node_starting(self, node: Node) -> None:
+        with self._changing:
+            self._board.disconnect(node)
+            with self.changed:
+                for table in (self._connection_numbers, self._in_doubt):
+                    for key in [key for key in table if key[0] is node]:
+                        del table[key]
+            if node._relay:  # it can take faults before its server takes a request
+                self.node_returned(node)
+
+    def node_returned(self, node: Node) -> None:
+        with self._changing:
+            has_faults = any(fault.reaches(node) for fault in self._standing.values())
+            if node._takes_faults and (has_faults or self._recording.reaches(node)):
+                self._connect(node, is_starting=True)
+
+    def describe(self) -> list[str]:
+        with self.changed:
+            return [
+                f"{fault.scope}: {fault.title}" + (f", hits: {fault.hits}" if fault.action else "")
+                for fault in self._standing.values()
+            ]
+
+    def close(self) -> None:
+        self._board.close()
+        self._inquirer.shutdown(cancel_futures=True)
+        with self.changed:
+            for fault in self._standing.values():
+                fault.ended = True
+            self._standing = {}
+            self.changed.notify_all()
+
+    def _reach(self, scope: Scope) -> list[Node]:
+        """Connect to the nodes of the scope. One that is away gets its faults when it returns."""
+        nodes = list(filter(scope.reaches, self._nodes()))
+        if not nodes:
+            raise HarnessError("the cluster has not started; use `with Cluster(...)` or start()")
+        for node in nodes:
+            node.faults._require_network_faults()
+            self._connect(node)
+        return nodes
+
+    def _connect(self, node: Node, is_starting: bool = False) -> None:
+        if node in self._board.connected():
+            return
+        if not (node._relay and is_starting) and (not node.running or _is_deaf(node)):
+            return
+        try:
+            self._board.connect(node)
+        except ConnectionError:  # it is starting or dying
+            return
+        faults = [fault for fault in self._standing.values() if fault.reaches(node)]
+        words = [self._words_to_set(f, node) for f in faults if not (f.action and f.quota.spent)]
+        words += [[b"record", b"1"]] if self._recording.reaches(node) else []
+        self._board.call((node, each) for each in words)
+
+    def _words_to_set(self, fault: Standing, node: Node) -> Args:
+        if fault.action:
+            return [b"rule", fault.id, fault.scope.target, *fault.words]
+        conditions = (f for f in self._standing.values() if not f.action and f.reaches(node))
+        return [b"conditions", *(word for f in conditions for word in (f.scope.target, *f.words))]
+
+    def _words_to_end(self, fault: Standing, node: Node) -> Args:
+        return [b"release", fault.id] if fault.action else self._words_to_set(fault, node)
+
+    def _forget_connections(self) -> None:
+        self._connection_numbers, self._next_connection = {}, itertools.count(1)
+
+    def _hear(self, node: Node, words: Args) -> None:
+        match words:
+            case [b"request", ticket, time_ns, connection, name, action, rule_ids, *args]:
+                request = Request(
+                    node,
+                    self._number(node, connection),
+                    name.decode(errors="replace") or None,
+                    tuple(args),
+                    fault=action.decode() or None,
+                    ran=not (action or rule_ids),
+                    time=int(time_ns) / 1e9,
+                )
+                self._recording.add(request)
+                if not request.ran:
+                    self._in_doubt[node, ticket] = request
+                    if len(self._in_doubt) > _MAX_TRACKED:
+                        del self._in_doubt[next(iter(self._in_doubt))]
+                if rule_ids:
+                    self._decide(request, connection, rule_ids.split(b","))
+            case [b"ran", ticket] if (node, ticket) in self._in_doubt:
+                self._in_doubt[node, ticket].ran = True
+                if self._in_doubt[node, ticket].fault is None:
+                    del self._in_doubt[node, ticket]
+            case [b"hit", ticket, rule_id] if rule_id in self._standing:
+                fault = self._standing[rule_id]
+                fault.hits += 1
+                fault.latest = self._in_doubt.get((node, ticket), fault.latest)
+            case [b"stranger", connection]:
+                self._inquirer.submit(self._identify, node, connection)
+
+    def _decide(self, request: Request, connection: bytes, rule_ids: Args) -> None:
+        rules = [self._standing[rule_id] for rule_id in rule_ids if rule_id in self._standing]
+        due = first_due([rule.quota for rule in rules])
+        if due is None:
+            self._board.send(request.node, b"decide", connection, b"")
+            return
+        rule = rules[due]
+        rule.granted += 1
+        request.fault = rule.action.value if rule.action else None
+        self._board.send(request.node, b"decide", connection, rule.id)
+        for node in self._board.connected() if rule.quota.spent else ():
+            self._board.send(node, b"retire", rule.id)
+
+    def _number(self, node: Node, connection: bytes) -> int:
+        numbers = self._connection_numbers
+        if (node, connection) not in numbers:
+            numbers[node, connection] = next(self._next_connection)
+            if len(numbers) > _MAX_TRACKED:
+                del numbers[next(iter(numbers))]
+        return numbers[node, connection]
+
+    def _identify(self, node: Node, connection: bytes) -> None:
+        """A replica opens with PING or AUTH, as an application may. Only the replicas can tell."""
+        is_replica = False
+        try:
+            is_replica = any(_is_attaching(n, node) for n in self._nodes() if n is not node)
+        finally:
+            self._board.send(node, b"identify", connection, b"%d" % is_replica)
+
+
+def _is_deaf(node: Node) -> bool:
+    return node.frozen and not node._relay
+
+
+def _is_attaching(replica: Node, upstream: Node) -> bool:
+    if replica.frozen:
+        return False
+    with contextlib.suppress(OSError, ReplyError), replica._connect(timeout=_PATIENCE_S) as client:
+        match client.execute("ROLE"):
+            case [b"slave", _, port, state, _]:
+                return bool(port == upstream.port and state in _ATTACHING)
+    return False
