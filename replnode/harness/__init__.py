@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from .client import Client as Client
     from .cluster.cluster import Cluster as Cluster
     from .cluster.comparison import differences as differences
+    from .cluster.link import Link as Link
     from .errors import HarnessError as HarnessError
     from .errors import ReplyError as ReplyError
     from .errors import ServerNotFoundError as ServerNotFoundError
     from .errors import WaitTimeoutError as WaitTimeoutError
+    from .node.faults import Faults as Faults
     from .node.node import Node as Node
+    from .sentinel.endpoint import SentinelEndpoint as SentinelEndpoint
     from .tap.events import Command as Command
     from .tap.events import Position as Position
     from .tap.events import Resumed as Resumed
@@ -31,8 +34,11 @@ else:
         "client": ["Client"],
         "cluster.cluster": ["Cluster"],
         "cluster.comparison": ["differences"],
+        "cluster.link": ["Link"],
         "errors": ["HarnessError", "ReplyError", "ServerNotFoundError", "WaitTimeoutError"],
+        "node.faults": ["Faults"],
         "node.node": ["Node"],
+        "sentinel.endpoint": ["SentinelEndpoint"],
         "tap.tap": ["Tap"],
         "tap.events": [
             "Command",

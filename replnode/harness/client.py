@@ -1,13 +1,16 @@
 """A small blocking RESP client that shows replies as the server sent them."""
 
 import socket
+import ssl
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import hiredis
 
+from replnode.faults.peers import HARNESS_GREETING
 from replnode.harness.errors import ReplyError
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S
+from replnode.output import keep_secret
 
 Argument = bytes | str | int | float
 
@@ -15,6 +18,7 @@ Argument = bytes | str | int | float
 _pack: Callable[[Any], bytes] = hiredis.pack_command
 _INCOMPLETE = object()
 _READ_BYTES = 65536
+_CLOSED = "the server closed the connection"
 
 
 class Client:
@@ -24,6 +28,9 @@ class Client:
     and pushes as lists. An error reply raises `ReplyError`; one nested in an array stays there as
     a value. A closed connection raises `ConnectionError`, and `timeout` seconds of silence raise
     `TimeoutError`.
+
+    For a server that speaks TLS, `tls` is a context such as
+    `ssl.create_default_context(cafile=cluster.ca_file)`.
     """
 
     def __init__(
@@ -36,12 +43,17 @@ class Client:
         password: str | None = None,
         db: int = 0,
         timeout: float = DEFAULT_TIMEOUT_S,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
+        keep_secret(password)
         self._timeout_s = timeout
         self._reader = hiredis.Reader(replyError=ReplyError, notEnoughData=_INCOMPLETE)
         self._socket = socket.create_connection((host, port), timeout)
         try:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if tls:
+                self._socket = tls.wrap_socket(self._socket, server_hostname=host)
+            self._greet()
             if password is not None:
                 self.execute("AUTH", *([username] if username else []), password)
             if protocol != 2:
@@ -78,7 +90,10 @@ class Client:
 
     def send_raw(self, data: bytes) -> None:
         """Send these bytes as they are."""
-        self._socket.sendall(data)
+        try:
+            self._socket.sendall(data)
+        except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
+            raise ConnectionError(_CLOSED) from None
 
     def read(self, timeout: float | None = None) -> Any:
         """Return the next reply or pushed message. It may be tried again after a timeout."""
@@ -86,7 +101,7 @@ class Client:
             self._socket.settimeout(timeout)
         try:
             reply = self._next_reply()
-        except BlockingIOError:
+        except (BlockingIOError, ssl.SSLWantReadError):
             raise TimeoutError("timed out") from None
         finally:
             if timeout is not None:
@@ -114,8 +129,11 @@ class Client:
             return False
         self._socket.settimeout(0)
         try:
+            if isinstance(self._socket, ssl.SSLSocket):  # which cannot peek
+                self._reader.feed(data := self._socket.recv(_READ_BYTES))
+                return not data
             return not self._socket.recv(1, socket.MSG_PEEK)
-        except BlockingIOError:
+        except (BlockingIOError, ssl.SSLWantReadError):
             return False
         except OSError:
             return True
@@ -131,12 +149,27 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _greet(self) -> None:
+        """An application's connection opens with nothing special."""
+
     def _next_reply(self) -> Any:
         while (reply := self._reader.gets()) is _INCOMPLETE:
             if not (data := self._socket.recv(_READ_BYTES)):
-                raise ConnectionError("the server closed the connection")
+                raise ConnectionError(_CLOSED)
             self._reader.feed(data)
         return reply
+
+
+class HarnessClient(Client):
+    """A connection that says it is the harness's own, so that client faults pass it by."""
+
+    def _greet(self) -> None:
+        self.send_raw(HARNESS_GREETING)
+
+
+def detach(client: Client) -> socket.socket:
+    """Take over a client's socket, connected and logged in. The client must not be used again."""
+    return client._socket
 
 
 def as_dict(flat: list[Any]) -> dict[bytes, Any]:

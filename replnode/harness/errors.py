@@ -1,8 +1,14 @@
-"""What the harness raises."""
+"""The exceptions that the harness raises."""
+
+from replnode.output import printable_lines
 
 
 class HarnessError(Exception):
     """The harness cannot do what it was asked to; the message says why."""
+
+    def __str__(self) -> str:
+        # Messages quote logs and replies, which may hold passwords and control characters.
+        return printable_lines(super().__str__())
 
 
 class ServerNotFoundError(HarnessError):

@@ -1,12 +1,13 @@
-"""The text of INFO, as a dict."""
+"""Turns the text that a server answers to INFO into a dict."""
 
 import re
 from typing import Any
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-# Hexadecimal ids that happen to hold only digits are still text.
+# Hexadecimal ids that happen to hold only digits are still text, and so is a sentence with a `=`.
 _TEXT_FIELDS = frozenset(
     {"run_id", "master_replid", "master_replid2", "redis_git_sha1", "redis_build_id"}
+    | {"replica_diverged_reason", "master_sync_refused"}
 )
 
 

@@ -24,10 +24,10 @@ STABLE_FIELDS = {
 def both():
     """The addresses of the steered endpoint and of a real Sentinel, on one cluster."""
     require_server("redis")
-    real = RealSentinels("mymaster")
     with Cluster(replicas=1, sentinel=True) as cluster:
+        real = RealSentinels(cluster._plan, cluster._members)
         try:
-            real.start(cluster._topology())
+            real.start()
             yield cluster.sentinel_address, real.nodes[0].address
         finally:
             real.close()
@@ -95,11 +95,11 @@ def test_a_switch_is_published_and_redis_py_follows(replnode_cluster):
     app = sentinel.master_for("cache")
     app.set("k", "old")
     with Client(*cluster.sentinel_address) as listener:
-        listener.pipeline([("SUBSCRIBE", "+switch-master"), ("PSUBSCRIBE", "*")])
+        listener.pipeline([("SUBSCRIBE", "+switch-master"), ("PSUBSCRIBE", "+sw*")])
         cluster.failover(new)
         payload = f"cache 127.0.0.1 {old.port} 127.0.0.1 {new.port}".encode()
         assert listener.read() == [b"message", b"+switch-master", payload]
-        assert listener.read() == [b"pmessage", b"*", b"+switch-master", payload]
+        assert listener.read() == [b"pmessage", b"+sw*", b"+switch-master", payload]
     app.set("k", "new")
     assert new.execute("GET", "k") == b"new"
     other.kill()

@@ -1,4 +1,4 @@
-"""Where a node runs: its port, disk, log and process."""
+"""A runtime is where one node runs. It owns the node's port, disk, log and current process."""
 
 import abc
 import os
@@ -7,7 +7,9 @@ import signal
 import tempfile
 import threading
 from pathlib import Path
+from typing import Any
 
+from replnode.harness.access import Access
 from replnode.harness.backends.process.launcher import shared_launcher
 from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
 from replnode.harness.backends.process.programs import Server, find_program, version_of
@@ -18,7 +20,11 @@ from replnode.harness.node.directives import Directives, render
 class Runtime(abc.ABC):
     """Holds the port and files, which outlast each process; a subclass runs the processes."""
 
-    def __init__(self, port: int | None, directory: str | Path | None) -> None:
+    relay: Any = None
+    """What stands between a real server and everyone else, if anything does."""
+
+    def __init__(self, access: Access, port: int | None, directory: str | Path | None) -> None:
+        self.access = access
         scratch_dir = shared_launcher().scratch_dir
         self._reservation = ReservedPort(port)
         self.port = self._reservation.number
@@ -40,8 +46,7 @@ class Runtime(abc.ABC):
             raise HarnessError(f"cannot use {self.dir} as dir: {error.strerror}") from None
 
     def configure(self, directives: Directives) -> None:
-        placed = {"bind": LOOPBACK, **directives, "port": self.port, "dir": self.dir}
-        self.config_file.write_text(render(placed))
+        self.config_file.write_text(render(self._placed(directives)))
 
     def launch(self, arguments: list[str]) -> None:
         with self._reaping:
@@ -60,14 +65,33 @@ class Runtime(abc.ABC):
         return self._log_file.read_text(errors="replace")
 
     def wipe(self) -> None:
-        shutil.rmtree(self.dir)
-        self.dir.mkdir()
+        """The folder itself stays, since a running server works in it."""
+        for path in self.dir.iterdir():
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+    def clear_log(self) -> None:
+        os.truncate(self._log_file, 0)
 
     def release(self) -> None:
         """Give up the port and the files, once the process has ended. The log stays readable."""
         self._final_log = self.log()
         shutil.rmtree(self._home, ignore_errors=True)
         self._reservation.release()
+
+    def _placed(self, directives: Directives) -> dict[str, object]:
+        return {
+            "bind": LOOPBACK,
+            **self.access.directives(),
+            **directives,
+            **self._listening_on(self.port),
+            "dir": self.dir,
+        }
+
+    def _listening_on(self, port: int) -> dict[str, object]:
+        return {"port": 0, "tls-port": port} if self.access.tls else {"port": port}
 
     @abc.abstractmethod
     def send_signal(self, number: signal.Signals) -> None: ...
@@ -82,16 +106,16 @@ class Runtime(abc.ABC):
 
 
 class ProcessRuntime(Runtime):
-    def __init__(self, server: Server, port: int | None, directory: str | Path | None) -> None:
+    def __init__(self, server: Server, access: Access, directives: Directives) -> None:
         self._program = find_program(server)
         self._launcher = shared_launcher()
-        super().__init__(port, directory)
+        super().__init__(access, directives.get("port"), directives.get("dir"))
 
-    def configure(self, directives: Directives) -> None:
+    def _placed(self, directives: Directives) -> dict[str, object]:
         is_redis = len(self._program) == 1 and Path(self._program[0]).name == "redis-server"
         if is_redis and (0,) < version_of(self._program[0]) < (7,):  # DEBUG needs no permission
             directives = {**directives, "enable-debug-command": None}
-        super().configure(directives)
+        return super()._placed(directives)
 
     def send_signal(self, number: signal.Signals) -> None:
         # A crash or a freeze takes a saving child along; a request to stop is the node's to handle.

@@ -1,4 +1,4 @@
-"""Waiting for replicas to catch up, and checking that they hold what the master holds."""
+"""Waits for replicas to catch up, and checks that they then hold what the master holds."""
 
 import contextlib
 import signal
@@ -12,6 +12,7 @@ from replnode.harness.errors import ReplyError
 from replnode.harness.node.node import Node
 from replnode.harness.node.roles import lists_as_online
 from replnode.harness.waiting import wait_until
+from replnode.output import printable
 
 _EXPECTED_EXIT_CODES = (0, -signal.SIGKILL)
 
@@ -40,9 +41,7 @@ class Convergence:
             history = master["master_replid"]
             goal = goals.setdefault((topology.master, history), master["master_repl_offset"])
             behind[:] = [
-                node
-                for node in behind
-                if not _has_reached(node, topology.upstreams[node], history, goal)
+                node for node in behind if not self._has_reached(node, topology, history, goal)
             ]
             return not behind
 
@@ -76,6 +75,21 @@ class Convergence:
                 raise AssertionError(f"the nodes hold different data\n{self._report()}")
             previous = offset, found
 
+    def _has_reached(self, replica: Node, topology: Topology, history: str, offset: int) -> bool:
+        __tracebackhide__ = True
+        info, upstream = _replication_info(replica), topology.upstreams[replica]
+        upstream_info = _replication_info(upstream)
+        for node, state in ((replica, info), (upstream, upstream_info)):
+            if cause := why_it_cannot_catch_up(state):
+                raise AssertionError(f"{node.name} {printable(cause)}\n{self._report()}")
+        return (
+            info.get("master_link_status") == "up"
+            and info["master_port"] == upstream.port
+            and info["master_replid"] == history
+            and info["slave_repl_offset"] >= offset
+            and lists_as_online(upstream_info, replica)
+        )
+
     def _live_replicas(self) -> list[Node]:
         """Leaves out those that were killed or stopped, but not those that crashed."""
         replicas = list(self._topology().upstreams)
@@ -85,19 +99,20 @@ class Convergence:
         return [node for node in replicas if node.running]
 
 
-def _has_reached(replica: Node, upstream: Node, history: str, offset: int) -> bool:
-    info = _replication_info(replica)
-    return (
-        info.get("master_link_status") == "up"
-        and info["master_port"] == upstream.port
-        and info["master_replid"] == history
-        and info["slave_repl_offset"] >= offset
-        and lists_as_online(_replication_info(upstream), replica)
-    )
+def why_it_cannot_catch_up(info: dict[str, Any]) -> str | None:
+    """What a replica's INFO shows that no wait will cure."""
+    if info.get("master_sync_in_progress"):
+        return None
+    # One whose link is down is on its way to the full sync that cures it.
+    if info.get("replica_diverged") and info.get("master_link_status") == "up":
+        return f"has diverged from its master: {info.get('replica_diverged_reason')}"
+    if reason := info.get("master_sync_refused"):
+        return f"cannot load its master's snapshot: {reason}"
+    return None
 
 
 def _replication_info(node: Node) -> dict[str, Any]:
-    if node.running and not node.frozen:
+    if node._answering:
         with contextlib.suppress(OSError, ReplyError):
             return node.info("replication")
     return {}

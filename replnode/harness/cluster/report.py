@@ -5,29 +5,31 @@ from collections.abc import Iterator
 from typing import Any
 
 from replnode.harness.cluster.comparison import differences
+from replnode.harness.cluster.convergence import why_it_cannot_catch_up
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
 from replnode.harness.node.faults import decoded
 from replnode.harness.node.node import Node
+from replnode.output import printable_lines
 
 _PATIENCE_S = 2.0
 
 
 def describe_topology(topology: Topology) -> str:
     """The intended tree, a line a node, with what each node itself reports."""
-    return "\n".join(_tree(topology, topology.master, 0))
+    return printable_lines("\n".join(_tree(topology, topology.master, 0)))
 
 
-def describe_failure(topology: Topology, nodes: list[Node]) -> str:
-    parts = [describe_topology(topology)]
+def describe_failure(topology: Topology, nodes: list[Node], remarks: list[str]) -> str:
+    parts = [describe_topology(topology), *remarks]
     answering = [node for node in nodes if isinstance(_replication_info(node), dict)]
     if topology.master in answering:
         answering.remove(topology.master)
         for node in answering:
             with contextlib.suppress(OSError, ReplyError):
                 parts += differences(topology.master, node)
-    return "\n".join(parts + [node.log_tail() for node in nodes])
+    return printable_lines("\n".join(parts + [node.log_tail() for node in nodes]))
 
 
 def _tree(topology: Topology, node: Node, depth: int) -> Iterator[str]:
@@ -45,6 +47,7 @@ def _state(node: Node) -> str:
         link = "syncing" if info["master_sync_in_progress"] else info["master_link_status"]
         facts = [f"replica of {info['master_host']}:{info['master_port']}", f"link {link}"]
     facts += [f"id {info['master_replid'][:8]}", f"offset {info['master_repl_offset']}"]
+    facts += filter(None, [why_it_cannot_catch_up(info)])
     return ", ".join(facts + _faults(node))
 
 

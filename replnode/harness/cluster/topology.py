@@ -1,4 +1,4 @@
-"""Who should follow whom. A value: each change makes a new one, so any thread may read it."""
+"""A topology says who should follow whom. Each change makes a new one, so threads may share it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,6 +17,13 @@ class Topology:
     def replicas_of(self, node: Node) -> list[Node]:
         followers = (replica for replica, upstream in self.upstreams.items() if upstream is node)
         return sorted(followers, key=lambda replica: (len(replica.name), replica.name))
+
+    def waves(self) -> list[list[Node]]:
+        """The replicas, grouped by their distance from the master, nearest first."""
+        waves, wave = [], [self.master]
+        while wave := [replica for node in wave for replica in self.replicas_of(node)]:
+            waves.append(wave)
+        return waves
 
     def with_link(self, replica: Node, upstream: Node) -> "Topology":
         if replica is self.master:

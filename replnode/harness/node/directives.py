@@ -1,4 +1,4 @@
-"""Directives given as Python values, and the redis.conf that says the same."""
+"""Checks directives that are given as Python values, and writes the redis.conf for them."""
 
 import os
 import re
@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from replnode.harness.errors import HarnessError
+from replnode.output import keep_secret
 
 Directives = Mapping[str, Any]
 
@@ -34,7 +35,8 @@ _NEEDS_ESCAPE = re.compile(rb'[^ -~]|["\\]')
 def normalise(directives: Directives) -> dict[str, Any]:
     """Spell the names as redis.conf does: `repl_timeout` is `repl-timeout`."""
     result = {name.lower().replace("_", "-"): value for name, value in directives.items()}
-    for name in result:
+    for name, value in result.items():
+        _keep_secrets(name, value)
         if not _NAME.fullmatch(name) or name in ("name", "self"):
             raise HarnessError(f"{name!r} is not the name of a directive")
     if _word(result.get("daemonize")).lower() == "yes":
@@ -48,12 +50,26 @@ def normalise(directives: Directives) -> dict[str, Any]:
 
 def render(directives: Directives) -> str:
     """None leaves a directive out, a tuple is its arguments, and a list gives a line an item."""
-    lines = []
-    for name, value in directives.items():
-        for item in value if isinstance(value, list) else [value]:
-            if item is not None:
-                lines.append(" ".join([name, *map(_word, _arguments(name, item))]) + "\n")
-    return "".join(lines)
+    return "".join(
+        " ".join([name, *map(_word, arguments)]) + "\n"
+        for name, value in directives.items()
+        for arguments in lines_of(name, value)
+    )
+
+
+def lines_of(name: str, value: object) -> list[tuple[object, ...]]:
+    """The arguments of each line that this directive has in the file."""
+    items = value if isinstance(value, list) else [value]
+    return [_arguments(name, item) for item in items if item is not None]
+
+
+def _keep_secrets(name: str, value: object) -> None:
+    for arguments in lines_of(name, value):
+        for word in (os.fsdecode(a) if isinstance(a, bytes) else str(a) for a in arguments):
+            if name.endswith(("pass", "auth")):
+                keep_secret(word)
+            elif name == "user" and word.startswith((">", "<")):
+                keep_secret(word[1:])
 
 
 def _arguments(name: str, value: object) -> tuple[object, ...]:

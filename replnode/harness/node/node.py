@@ -1,28 +1,29 @@
-"""One server process, and what a test can do to it."""
+"""A node is one server process that a test can start, talk to, freeze, kill and start again."""
 
 import contextlib
 import re
 import signal
 import weakref
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
+from replnode.harness.access import Access
 from replnode.harness.backends.process.ports import LOOPBACK
 from replnode.harness.backends.process.programs import Server
 from replnode.harness.backends.runtime import ProcessRuntime, Runtime
-from replnode.harness.client import Argument, Client
+from replnode.harness.client import Argument, Client, HarnessClient
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.info import parse_info
 from replnode.harness.node.connections import ThreadConnections
 from replnode.harness.node.directives import normalise
 from replnode.harness.node.faults import Faults
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
+from replnode.output import printable_lines
 
 _TEST_DEFAULTS = {"save": "", "enable-debug-command": "yes", "repl-diskless-sync-delay": 0}
-_NAMED_SERVERS = ("replnode", "redis", "valkey")
 # Just after a full sync a server with an AOF says this to SIGTERM, and must be asked again.
 _NOT_YET = "Writing initial AOF, can't exit."
+_NO_TLS = re.compile(r"Failed finding TLS support|>>> 'tls-\S+ .*\nBad directive")
 _PROBE_TIMEOUT_S = 1.0
 _LOG_TAIL_LINES = 15
 
@@ -30,10 +31,12 @@ _LOG_TAIL_LINES = 15
 class Node:
     """A server on a loopback port that stays its own until `close`, across restarts.
 
-    `server` is `"replnode"`, `"redis"`, `"valkey"`, or the path or command line of a program that
-    starts like redis-server. Keywords are directives, with `_` for `-`: True is `yes`, a tuple is
-    several arguments, a list several lines, and None leaves the server's default. Unless told
-    otherwise a node has `save ""`, `enable-debug-command yes` and `repl-diskless-sync-delay 0`.
+    `server` is `"replnode"`, `"redis"`, `"valkey"`, a version such as `"redis-8.8"`, or the path or
+    command line of a program that starts like redis-server.
+
+    Keywords are directives, with `_` for `-`: True is `yes`, a tuple is several arguments, a list
+    several lines, and None leaves the server's default. Unless told otherwise a node has `save ""`,
+    `enable-debug-command yes` and `repl-diskless-sync-delay 0`.
 
     Nothing runs until `start`; `with Node() as node` starts and closes it.
     """
@@ -44,23 +47,23 @@ class Node:
         self.server = server
         self._directives = {**_TEST_DEFAULTS, **normalise(directives)}
         self._runtime = self._make_runtime()
-        self.host = LOOPBACK
+        self.host = self._runtime.access.host
         self.port = self._runtime.port
         self.name = name or f"node-{self.port}"
+        self.username: str | None = None
+        """The user that the harness logs in as, if that is not the default user."""
         self.password: str | None = self._directives.get("requirepass") or None
         """What the harness authenticates with. Set it after `CONFIG SET requirepass`."""
         self.faults = Faults(self, self._command)
         self.is_replnode = server == "replnode"
         """For a server given by its command line, this is known once it has started."""
+        self._run_id = ""
         self._frozen = False
         self._closed = False
         self._clients: weakref.WeakSet[Client] = weakref.WeakSet()
         # The harness has its own connections, so a test's SELECT or MULTI cannot disturb it.
         self._test_connections = ThreadConnections(self._connect)
         self._own_connections = ThreadConnections(self._connect)
-        # A cluster sets these, to have a node come back in its place in the topology.
-        self._start_arguments: Callable[[], list[str]] = list
-        self._on_return: Callable[[], None] = lambda: None
         self._runtime.configure(self._directives)
 
     def __repr__(self) -> str:
@@ -82,7 +85,9 @@ class Node:
 
     @property
     def url(self) -> str:
-        return f"redis://{self.host}:{self.port}"
+        """`redis://host:port`, or `rediss://` under TLS. It holds no password."""
+        scheme = "rediss" if self._runtime.access.tls else "redis"
+        return f"{scheme}://{self.host}:{self.port}"
 
     @property
     def dir(self) -> Path:
@@ -134,13 +139,13 @@ class Node:
             return parse_info(self._command("INFO", *sections))
 
     def log(self) -> str:
-        """All that the node has printed, over all its starts."""
+        """All that the node has printed over all its starts, or since its cluster's `reset`."""
         return self._runtime.log()
 
     def log_tail(self) -> str:
         """The last lines of the log under a heading, for a failure's message."""
         lines = self.log().splitlines()[-_LOG_TAIL_LINES:]
-        return "\n".join([f"--- the end of {self.name}'s log ---", *lines])
+        return printable_lines("\n".join([f"--- the end of {self.name}'s log ---", *lines]))
 
     def wait_for_log(
         self, pattern: str, *, count: int = 1, timeout: float = DEFAULT_TIMEOUT_S
@@ -166,7 +171,7 @@ class Node:
             raise HarnessError(f"{self.name} keeps its {fixed[0]} across restarts")
         if wipe and self._directives.get("dir"):
             raise HarnessError(f"{self.dir} was given as dir=, so the harness will not empty it")
-        if "requirepass" in changes:
+        if "requirepass" in changes and not self.username:
             self.password = changes["requirepass"] or None
         if wipe:
             self._runtime.wipe()
@@ -175,7 +180,7 @@ class Node:
             self._runtime.configure(self._directives)
         self._disconnect()
         self._frozen = False
-        self._runtime.launch(self._start_arguments())
+        self._runtime.launch(self._prepare_start())
         if wait:
             self.wait_ready()
         return self
@@ -185,7 +190,7 @@ class Node:
         wait_until(
             self._is_ready, lambda: f"{self.name} to start\n{self.log_tail()}", timeout=timeout
         )
-        self._on_return()
+        self._came_back()
 
     def kill(self) -> None:
         """End the process with SIGKILL, as a crash would. Harmless if it has ended."""
@@ -220,6 +225,7 @@ class Node:
         self._disconnect()
         if (code := self.returncode) is None:
             raise HarnessError(f"{self.name} was never started")
+        self._went_away()
         return code
 
     def restart(self, *, wipe: bool = False, **directives: Any) -> Self:
@@ -233,12 +239,13 @@ class Node:
             raise HarnessError(f"{self.name} is not running")
         self._frozen = True
         self._runtime.send_signal(signal.SIGSTOP)
+        self._went_away()
 
     def thaw(self) -> None:
         """Undo `freeze`. Harmless if the node is not frozen."""
         if self.frozen:
             self._resume()
-            self._on_return()
+            self._came_back()
 
     def close(self) -> None:
         """Kill the process and give up its port and files. `log` still works afterwards."""
@@ -254,9 +261,25 @@ class Node:
             self._runtime.release()
 
     def _make_runtime(self) -> Runtime:
-        return ProcessRuntime(
-            self.server, self._directives.get("port"), self._directives.get("dir")
-        )
+        return ProcessRuntime(self.server, Access(), self._directives)
+
+    def _prepare_start(self) -> list[str]:
+        """The arguments that follow the config file. A node that stands alone has none."""
+        return []
+
+    def _came_back(self) -> None:
+        """The node has started or thawed, which matters to one that is part of a cluster."""
+
+    def _went_away(self) -> None:
+        """The node has ended or been frozen."""
+
+    @property
+    def _relay(self) -> Any:
+        return self._runtime.relay
+
+    @property
+    def _answering(self) -> bool:
+        return not self._frozen and self.running
 
     @property
     def _announced_port(self) -> int:
@@ -266,7 +289,7 @@ class Node:
     @property
     def _takes_faults(self) -> bool:
         debug = self._directives["enable-debug-command"]
-        return debug in (True, "yes", "local") and self.is_replnode
+        return bool(self._relay) or (debug in (True, "yes", "local") and self.is_replnode)
 
     def _resume(self) -> None:
         if self._frozen:
@@ -280,8 +303,13 @@ class Node:
         return self._own_connections.execute(*args)
 
     def _connect(self, **options: Any) -> Client:
+        kind = HarnessClient if self.is_replnode or self._relay else Client
+        # Whoever gives a password of their own does not mean it for the harness's user.
+        login = {"username": self.username, "password": self.password}
+        defaults: dict[str, Any] = {"tls": self._runtime.access.client_context}
+        defaults |= {"password": self.password} if "password" in options else login
         try:
-            return Client(self.host, self.port, **{"password": self.password, **options})
+            return kind(LOOPBACK, self.port, **{**defaults, **options})
         except ConnectionRefusedError as error:
             state = "is not listening" if self.running else "is not running"
             raise ConnectionRefusedError(error.errno, f"{self!r} {state}") from None
@@ -294,14 +322,28 @@ class Node:
         with contextlib.suppress(OSError):
             try:
                 with self._connect(timeout=_PROBE_TIMEOUT_S) as probe:
+                    about = parse_info(probe.execute("INFO", "server"))
+                    self._run_id = about.get("run_id", "")
+                    self.is_replnode = "replnode_version" in about
                     probe.execute("PING")
-                    if self.server not in _NAMED_SERVERS:
-                        self.is_replnode = b"server_name:replnode" in probe.execute(
-                            "INFO", "server"
-                        )
             except ReplyError as error:
                 return error.code != "LOADING"
             return True
         if (code := self.returncode) is not None:
-            raise HarnessError(f"{self.name} exited with code {code}\n{self.log_tail()}")
+            tail = self.log_tail()
+            cause = f": this build of {self.server} has no TLS" if _NO_TLS.search(tail) else ""
+            raise HarnessError(f"{self.name} exited with code {code}{cause}\n{tail}")
         return False
+
+
+class PlacedNode(Node):
+    """A node whose runtime was chosen by the cluster that it is part of."""
+
+    def __init__(
+        self, runtime: Runtime, server: Server, name: str, directives: dict[str, Any]
+    ) -> None:
+        self._runtime = runtime
+        super().__init__(server, name=name, **directives)
+
+    def _make_runtime(self) -> Runtime:
+        return self._runtime

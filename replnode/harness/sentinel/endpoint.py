@@ -1,152 +1,171 @@
-"""The steered Sentinel endpoint. It runs on threads, so it answers while a test's loop is busy."""
+"""Steered Sentinels: endpoints that tell clients what the test has decided."""
 
 import contextlib
-import itertools
-import selectors
-import socket
+import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import Protocol, Self
 
-from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
+from replnode.harness.backends.process.ports import ReservedPort
+from replnode.harness.cluster.members import Members
+from replnode.harness.cluster.plan import Plan
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.node.node import Node
 from replnode.harness.sentinel.queries import Queries
-from replnode.harness.sentinel.session import Session
-from replnode.resp.encoder import encode_reply
-from replnode.resp.replies import CommandError, Reply, raw
-from replnode.resp.requests import ProtocolError, RequestParser
+from replnode.harness.sentinel.session import SentinelSession
+from replnode.harness.sentinel.view import Identity, View, Witness
+from replnode.harness.service.server import Server
 
-_MAX_CLIENTS = 1000
-_MAX_REQUEST_BYTES = 64 * 1024
-_SEND_TIMEOUT_S = 5.0
+
+class Promoter(Protocol):
+    def promote(self, node: Node) -> None: ...
 
 
 class SentinelEndpoint:
-    """Tells clients where the master is, as Sentinel would. It watches nothing and holds no
+    """Tells clients where the master is, and publishes events, as Sentinel would. It holds no
     election: the master changes when the cluster is told to change it.
 
-    A cluster makes and closes it. `stop` and `start` give clients a Sentinel outage.
+    A cluster makes and closes it. `stop` and `start` give clients a Sentinel outage, and `hold`
+    gives them a Sentinel that is out of date.
     """
 
-    def __init__(
-        self, master_name: str, topology: Callable[[], Topology], promote: Callable[[Node], None]
-    ) -> None:
-        self._queries = Queries(master_name, topology, promote)
-        self._reservation = ReservedPort()
-        self.host, self.port = LOOPBACK, self._reservation.number
-        self._connections: list[_Connection] = []
-        self._acceptor: tuple[threading.Thread, socket.socket] | None = None
+    def __init__(self, group: "SteeredSentinels", plan: Plan, index: int) -> None:
+        access, first_port = plan.access, plan.first_sentinel_port
+        self._group = group
+        self._reservation = ReservedPort(first_port and first_port + index)
+        self.name = f"sentinel-{index}"
+        self.host, self.port = access.host, self._reservation.number
+        self._identity = Identity(secrets.token_hex(20), self.host, self.port)
+        self._held: Topology | None = None
+        self._witness = self._new_witness()
+        queries = Queries(plan.master_name, self._identity, group, self._look)
+        self._server = Server(
+            access.listen_on,
+            self.port,
+            access.server_context,
+            lambda client_id: SentinelSession(queries, client_id, plan.sentinel_password),
+        )
 
     def __repr__(self) -> str:
         return f"<SentinelEndpoint at {self.host}:{self.port}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
 
     @property
     def address(self) -> tuple[str, int]:
         return self.host, self.port
 
+    @property
+    def running(self) -> bool:
+        return self._server.running
+
     def start(self) -> None:
         """Listen, always on the same port. Harmless if it does already."""
-        if self._acceptor is None:
-            listener = socket.create_server(self.address)
-            stopper, stopped = socket.socketpair()
-            self._acceptor = _start_thread(lambda: self._accept(listener, stopped)), stopper
+        self._server.start()
 
     def stop(self) -> None:
         """Stop listening, and close every connection."""
-        if self._acceptor is not None:
-            (thread, stopper), self._acceptor = self._acceptor, None
-            with stopper:
-                stopper.send(b".")
-                thread.join()
-        for connection in self._connections:
-            connection.hang_up()
-            connection.thread.join()
-        self._connections = []
+        self._server.stop()
 
-    def _close(self) -> None:
-        self.stop()
-        self._reservation.release()
+    def hold(self) -> Self:
+        """Go on naming the present master, whatever happens, until `release` or the cluster's
+        `heal`. In a `with` statement it is released on the way out."""
+        self._held = self._view().topology
+        return self
 
-    def _announce_switch(self, old: Node, new: Node) -> None:
-        payload = raw(f"{self._queries.master_name} {old.host} {old.port} {new.host} {new.port}")
-        for connection in self._connections:
-            connection.publish(b"+switch-master", payload)
+    def release(self) -> None:
+        """Undo `hold`, and publish the switch that was missed, if there was one."""
+        self._group.publish_changes(releasing=self)
 
-    def _accept(self, listener: socket.socket, stopped: socket.socket) -> None:
-        client_ids = itertools.count(1)
-        with listener, stopped, selectors.DefaultSelector() as selector:
-            listener.setblocking(False)
-            for source in (listener, stopped):
-                selector.register(source, selectors.EVENT_READ)
-            while all(key.fileobj is listener for key, _ in selector.select()):
-                with contextlib.suppress(OSError):
-                    self._admit(listener.accept()[0], next(client_ids))
+    def _view(self) -> View:
+        return self._group.view(self._held)
 
-    def _admit(self, peer: socket.socket, client_id: int) -> None:
-        alive = [connection for connection in self._connections if connection.thread.is_alive()]
-        if len(alive) >= _MAX_CLIENTS:
-            with peer:
-                peer.send(b"-ERR max number of clients reached\r\n")
-            return
-        connection = _Connection(peer, Session(self._queries, client_id))
-        # Listed before it can subscribe, so that it misses no announcement.
-        self._connections = [*alive, connection]
-        connection.thread.start()
+    def _look(self) -> View:
+        """A node may have ended by itself, and no client should learn that ahead of the event."""
+        self._group.publish_changes()
+        return self._view()
+
+    def _new_witness(self) -> Witness:
+        return Witness(self._identity, self._group.count, self._view())
+
+    def _publish_changes(self, leader: Identity) -> None:
+        if events := self._witness.events(self._view(), leader):
+            self._server.push(lambda session: session.messages_for(events))
 
 
-class _Connection:
-    def __init__(self, peer: socket.socket, session: Session) -> None:
-        self._socket = peer
-        self._session = session
-        self._sending = threading.Lock()
-        self.thread = threading.Thread(target=self._serve, name="replnode-sentinel", daemon=True)
+class SteeredSentinels:
+    """All of a cluster's endpoints. The first that is up to date plays the leader of a failover."""
 
-    def publish(self, channel: bytes, payload: bytes) -> None:
+    def __init__(self, plan: Plan, members: Members, promoter: Promoter) -> None:
+        self.count = int(plan.sentinel)
+        self.endpoints: list[SentinelEndpoint] = []
+        self._promoter = promoter
+        self._plan = plan
+        self._members = members
+        self._publishing = threading.RLock()
+        self._muted = False
+
+    def start(self) -> None:
+        for index in range(self.count):
+            self.endpoints.append(SentinelEndpoint(self, self._plan, index))
+            self.endpoints[-1].start()
+        self._members.changed.subscribe(self.publish_changes)
+
+    def close(self) -> None:
+        self._muted = True
+        for endpoint in self.endpoints:
+            endpoint.stop()
+            endpoint._reservation.release()
+
+    def heal(self) -> None:
+        for endpoint in self.endpoints:
+            endpoint.release()
+
+    @contextlib.contextmanager
+    def resetting(self) -> Iterator[None]:
+        """Clients are hung up on, as by a restart, so nobody is told the story of the reset."""
+        self._muted = True
         try:
-            self._send(self._session.messages_for(channel, payload))
-        except OSError:
-            self.hang_up()
+            yield
+        finally:
+            with self._publishing:
+                for endpoint in self.endpoints:
+                    endpoint._held = None
+                    endpoint._witness = endpoint._new_witness()
+                    endpoint._server.hang_up()
+                self._muted = False
+        for endpoint in self.endpoints:
+            endpoint.start()
 
-    def hang_up(self) -> None:
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
+    def promote(self, node: Node) -> None:
+        self._promoter.promote(node)
 
-    def _serve(self) -> None:
-        with self._socket, contextlib.suppress(OSError):
-            self._socket.settimeout(_SEND_TIMEOUT_S)
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            try:
-                self._answer_requests()
-            except ProtocolError as error:
-                self._send(CommandError(f"ERR Protocol error: {error}"))
+    def others(self, me: Identity) -> dict[Identity, bool]:
+        """Every other Sentinel, and whether it is up."""
+        return {each._identity: each.running for each in self.endpoints if each._identity != me}
 
-    def _answer_requests(self) -> None:
-        parser = RequestParser(max_bulk_bytes=_MAX_REQUEST_BYTES)
-        while data := self._receive():
-            parser.feed(data)
-            while commands := parser.take():
-                for command in filter(None, commands):
-                    self._send(self._session.execute(command))
-                    if self._session.has_quit:
-                        return
-            if parser.buffered_bytes > 2 * _MAX_REQUEST_BYTES:
-                raise ProtocolError("too big request")
+    def view(self, held: Topology | None) -> View:
+        members = self._members
+        nodes, strays = list(members.nodes), members.strays
+        down = {node for node in nodes if not node._answering}
+        if held is None:  # one that is held is on the old master's side of any partition
+            down |= {n for n in nodes if n in members.isolated or strays.seems_down(n)}
+        return View(
+            self._plan.master_name,
+            held or members.topology,
+            frozenset(down),
+            {node: node._run_id for node in nodes},
+            frozenset(node for node in nodes if node in strays),
+        )
 
-    def _receive(self) -> bytes:
-        # The socket's timeout is for a client that does not read; an idle one may stay.
-        while True:
-            with contextlib.suppress(TimeoutError):
-                return self._socket.recv(_MAX_REQUEST_BYTES)
-
-    def _send(self, reply: Reply) -> None:
-        out = bytearray()
-        encode_reply(out, reply, self._session.protocol)
-        if out:
-            with self._sending:
-                self._socket.sendall(out)
-
-
-def _start_thread(target: Callable[[], None]) -> threading.Thread:
-    thread = threading.Thread(target=target, name="replnode-sentinel", daemon=True)
-    thread.start()
-    return thread
+    def publish_changes(self, releasing: SentinelEndpoint | None = None) -> None:
+        with self._publishing:
+            current = [each for each in self.endpoints if each.running and each._held is None]
+            if releasing:
+                releasing._held = None
+            for endpoint in () if self._muted else self.endpoints:
+                endpoint._publish_changes(leader=(current or [endpoint])[0]._identity)

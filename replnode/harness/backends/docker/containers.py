@@ -13,6 +13,7 @@ import signal
 from collections.abc import Iterator
 from typing import Any
 
+from replnode.harness.access import Access
 from replnode.harness.backends.docker.sweeper import LABEL, connect_to_engine, sweep
 from replnode.harness.backends.process.launcher import start_watcher
 from replnode.harness.backends.process.ports import LOOPBACK
@@ -20,6 +21,7 @@ from replnode.harness.backends.process.programs import Server, command_words
 from replnode.harness.backends.runtime import Runtime
 from replnode.harness.errors import HarnessError, ServerNotFoundError
 from replnode.harness.node import roles
+from replnode.harness.node.directives import Directives
 from replnode.harness.node.node import Node
 
 _DEFAULT_IMAGES = {"redis": "redis:7.2", "valkey": "valkey/valkey:8"}
@@ -69,8 +71,10 @@ class Networks:
 
 
 class ContainerRuntime(Runtime):
-    def __init__(self, networks: Networks, name: str, image: str, program: list[str]) -> None:
-        super().__init__(None, None)
+    def __init__(
+        self, networks: Networks, access: Access, name: str, image: str, program: list[str]
+    ) -> None:
+        super().__init__(access, None, None)
         self.peer_address = (next(networks.free_addresses), self.port)
         self._networks = networks
         self._name = name
@@ -78,6 +82,14 @@ class ContainerRuntime(Runtime):
         self._program = program
         self._container: Any = None
         self.partitioned = False
+
+    def release(self) -> None:
+        """The container goes too, since a later node may be given its name."""
+        if container := self._container:
+            self.returncode()
+            with _engine_errors(f"remove {self._name}"):
+                container.remove(force=True, v=True)
+        super().release()
 
     def set_partitioned(self, partitioned: bool) -> None:
         if partitioned != self.partitioned and self._container:
@@ -96,8 +108,14 @@ class ContainerRuntime(Runtime):
             if self.returncode() is None:
                 raise
 
+    def _placed(self, directives: Directives) -> dict[str, object]:
+        return super()._placed({"bind": "0.0.0.0", "protected-mode": False, **directives})
+
     def _spawn(self, arguments: list[str]) -> int:
         networks = self._networks
+        mounts = {str(self._home): "rw"}
+        if certificates := self.access.certificates:
+            mounts[os.path.dirname(certificates.ca_file)] = "ro"
         with _engine_errors(f"start {self._name}"):
             if self._container:
                 self._container.remove(force=True, v=True)
@@ -108,7 +126,7 @@ class ContainerRuntime(Runtime):
                 labels=networks.labels,
                 network=networks.published.name,
                 ports={f"{self.port}/tcp": (LOOPBACK, self.port)},
-                volumes={str(self._home): {"bind": str(self._home), "mode": "rw"}},
+                volumes={path: {"bind": path, "mode": mode} for path, mode in mounts.items()},
                 user=f"{os.getuid()}:{os.getgid()}",
                 healthcheck={"test": ["NONE"]},
             )
@@ -131,23 +149,11 @@ class ContainerRuntime(Runtime):
         self._networks.peers.connect(self._container, ipv4_address=self.peer_address[0])
 
 
-class _ContainerNode(Node):
-    def __init__(
-        self, machine: Runtime, server: Server, name: str, directives: dict[str, Any]
-    ) -> None:
-        self._runtime = machine
-        reachable = {"bind": "0.0.0.0", "protected-mode": False}
-        super().__init__(server, name=name, **{**reachable, **directives})
-
-    def _make_runtime(self) -> Runtime:
-        return self._runtime
-
-
 class DockerBackend:
-    def __init__(self) -> None:
+    def __init__(self, access: Access) -> None:
+        self._access = access
         self._engine = connect_to_engine()
         self._id = secrets.token_hex(4)
-        self._machines: dict[Node, ContainerRuntime] = {}
         self._sweeper = start_watcher("replnode.harness.backends.docker.sweeper", self._id)
         try:
             with _engine_errors("make the networks"):
@@ -156,27 +162,24 @@ class DockerBackend:
             self.close()
             raise
 
-    def make_node(self, server: Server, name: str, directives: dict[str, Any]) -> Node:
+    def make_runtime(self, server: Server, name: str, directives: dict[str, Any]) -> Runtime:
         if fixed := sorted(directives.keys() & {"port", "dir"}):
             raise HarnessError(f"the Docker backend chooses each node's {fixed[0]} itself")
         image = directives.pop("image", None) or _default_image(server)
         with _engine_errors("list images"):
             if not self._has_image(image):
                 raise ServerNotFoundError(f"Docker has no image {image}: build or pull it first")
-        machine = ContainerRuntime(self._networks, name, image, command_words(server))
-        node = _ContainerNode(machine, server, name, directives)
-        self._machines[node] = machine
-        return node
+        return ContainerRuntime(self._networks, self._access, name, image, command_words(server))
 
     def partition(self, node: Node, others: list[Node]) -> None:
-        self._machines[node].set_partitioned(True)
+        _container_of(node).set_partitioned(True)
 
-    def heal(self) -> None:
-        for node, machine in self._machines.items():
-            if machine.partitioned:
-                machine.set_partitioned(False)
+    def heal(self, nodes: list[Node]) -> None:
+        for node in nodes:
+            if (container := _container_of(node)).partitioned:
+                container.set_partitioned(False)
                 # A connection begun meanwhile left by the other network, and would hang there.
-                if node.running and not node.frozen:
+                if node._answering:
                     roles.connect_again(node)
 
     def close(self) -> None:
@@ -194,6 +197,11 @@ class DockerBackend:
         with contextlib.suppress(ImageNotFound):
             return bool(self._engine.images.get(image))
         return False
+
+
+def _container_of(node: Node) -> ContainerRuntime:
+    assert isinstance(node._runtime, ContainerRuntime)
+    return node._runtime
 
 
 def _default_image(server: Server) -> str:

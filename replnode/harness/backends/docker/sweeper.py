@@ -22,9 +22,9 @@ def connect_to_engine() -> Any:
         ) from None
     try:
         return docker.from_env()
-    except DockerException:
+    except DockerException as error:
         where = os.environ.get("DOCKER_HOST", "the default socket")
-        raise HarnessError(f"no Docker engine answers at {where}") from None
+        raise HarnessError(f"no Docker engine answers at {where}: {error}") from None
 
 
 def sweep(engine: Any, cluster_id: str) -> None:

@@ -1,0 +1,1 @@
+"""What the steered Sentinels and the control endpoint share: a small RESP server on threads."""
