@@ -19,6 +19,7 @@ from replnode.config.kinds import (
 )
 
 WRONG_COUNT = "wrong number of arguments"
+BAD_EVENT_CLASS = "Invalid event class character. Use 'Ag$lshzxeKEtmdn'."
 _MAX_BIND_ADDRESSES = 16
 
 
@@ -183,7 +184,7 @@ class EventClasses(Kind):
     def parse(self, words: Sequence[str], current: Any) -> str:
         given = set(words[0].replace("A", self._ALL))
         if not given <= set(self._LETTERS):
-            raise ConfigError("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.")
+            raise ConfigError(BAD_EVENT_CLASS)
         if given.issuperset(self._ALL):
             given.discard("a")
         return "".join(letter for letter in self._LETTERS if letter in given)

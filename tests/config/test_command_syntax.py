@@ -9,7 +9,10 @@ from replnode.commands import syntax
 from replnode.commands.syntax.admin import REFUSED
 from replnode.commands.syntax.describing import describe_arguments
 from replnode.commands.syntax.notation import parse_entries
+from replnode.config.directive import Trait
+from replnode.config.table import BY_NAME
 from replnode.harness.backends.process.programs import find_program
+from replnode.imitation import SERVERS as IMITATED
 from tests.support import PEERS, ReplyError, require_server, require_tool
 
 SERVERS = [peer for peer in PEERS if peer != "redis-6.2"]
@@ -35,6 +38,27 @@ XREADGROUP GROUP CLAIM c NOACK CLAIM 5 STREAMS g >; GEOSEARCH p BYPOLYGON 3 0 0 
 GEOSEARCH p FROMLONLAT 0 0 BYRADIUS 1 km; HSETEX h NX FIELDS 1 f v; HSETEX h FIELDS 1 NX XX;
 CLIENT|KILL MAXAGE 1000; CLIENT|KILL ADDR MAXAGE; CLIENT|KILL ID 999 NAME x;
 CLIENT|KILL TYPE primary; CLIENT|LIST TYPE normal; CLIENT|LIST NOT-DB 1; DELIFEQ k v; DIGEST k
+"""
+NOT_IN_THE_TABLE = """
+CLIENT KILL ID 998 999; CLIENT LIST TYPE normal ID 1; CLIENT CAPA redirect; READONLY;
+ACL SETUSER u db=1; ACL SETUSER u +@array; ACL SETUSER u +delex; CONFIG SET primaryauth x;
+CONFIG SET notify-keyspace-events o
+"""
+DATA = [
+    ("XGROUP", "CREATE", "g", "CLAIM", "$", "MKSTREAM"),
+    ("HSET", "h", "f", "v"),
+    ("ZADD", "z", 1, "m"),
+]
+LUA_NAMES = """
+local names = {}
+for _, library in ipairs({_G, redis, cjson}) do
+  for name, value in pairs(library) do
+    local shown = (type(value) == 'string' or type(value) == 'number') and value or ''
+    if name:sub(1, 2) ~= '__' then names[#names + 1] = name .. shown end
+  end
+end
+table.sort(names)
+return names
 """
 
 
@@ -117,9 +141,8 @@ def test_the_marks_say_which_commands_and_words_a_server_has(shared_node, served
 @pytest.mark.parametrize("server", SERVERS)
 def test_a_server_refuses_just_the_requests_with_something_unknown(shared_node, server):
     real = shared_node(server)
-    real.execute("XGROUP", "CREATE", "g", "CLAIM", "$", "MKSTREAM")
-    real.execute("HSET", "h", "f", "v")
-    real.execute("ZADD", "z", 1, "m")
+    for request in DATA:
+        real.execute(*request)
     for request in REQUESTS.split(";"):
         name = request.split()[0].lower()
         args = request.replace("|", " ").encode().split()
@@ -135,9 +158,34 @@ def test_a_server_refuses_just_the_requests_with_something_unknown(shared_node, 
         real.execute("DEL", "s", "d")
 
 
+def outcomes(node, requests):
+    with node.client() as client:
+        client.pipeline(DATA)
+        replies = client.pipeline(requests, raise_errors=False)
+    return {
+        " ".join(request): str(reply) if isinstance(reply, ReplyError) else "accepted"
+        for request, reply in zip(requests, replies, strict=True)
+    }
+
+
+@pytest.mark.parametrize("server", IMITATED)
+def test_an_imitator_has_what_the_server_has_and_refuses_the_rest_alike(start_node, server):
+    imitator, real = start_node(imitate=server), start_node(server)
+    requests = [
+        each.replace("|", " ").split() for each in f"{REQUESTS};{NOT_IN_THE_TABLE}".split(";")
+    ]
+    assert outcomes(imitator, requests) == outcomes(real, requests)
+    assert docs_of(imitator).keys() <= docs_of(real).keys()
+    names = [name for name, directive in BY_NAME.items() if Trait.EXTENSION not in directive.traits]
+    mine, theirs = (set(node.execute("CONFIG", "GET", *names)[::2]) for node in (imitator, real))
+    assert mine == theirs
+    assert imitator.execute("HELLO")[:4] == real.execute("HELLO")[:4]
+    assert imitator.execute("EVAL", LUA_NAMES, 0) == real.execute("EVAL", LUA_NAMES, 0)
+
+
 def test_unknown_options_are_named_in_order():
     args = b"XADD s delref MAXLEN 1 IDMP ACKED n * f v".split()
-    assert syntax.unknown_options("redis-7.4", "xadd", args) == ["DELREF", "IDMP"]
+    assert syntax.unknown_options("redis-7.4", "xadd", args) == {2: "DELREF", 5: "IDMP"}
 
 
 def cli(program, node, *arguments):

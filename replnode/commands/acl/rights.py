@@ -119,9 +119,12 @@ class RuleBook:
         elif rule.startswith(b"("):
             rights.selectors.append(selector := self._new_selector())
             for inner in rule[1:-1].split():
-                selector.apply(inner, self._table)
+                self._apply_to_selector(selector, inner)
         else:
-            rights.selectors[0].apply(rule, self._table)
+            self._apply_to_selector(rights.selectors[0], rule)
+
+    def _apply_to_selector(self, selector: Selector, rule: bytes) -> None:
+        selector.apply(rule, self._table, self._config.imitated.name)
 
 
 def explain(error: RuleError) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from replnode.commands.acl.databases import databases_used
+from replnode.commands.syntax.notation import has
 from replnode.engine.table import NO_AUTH, Command, CommandTable
 from replnode.resp.glob import matcher
 from replnode.resp.numbers import parse_int
@@ -90,7 +91,8 @@ class Selector:
             self.databases,
         )
 
-    def apply(self, rule: bytes, table: CommandTable) -> None:
+    def apply(self, rule: bytes, table: CommandTable, server: str) -> None:
+        """`server` is the one that the node imitates, if any."""
         if SEPARATOR.search(rule):
             raise RuleError(_SYNTAX_ERROR)
         word = _SYNONYMS.get(rule.lower(), rule.lower())
@@ -100,9 +102,11 @@ class Selector:
             self.all_channels, self.channels = word == b"&*", {}
         elif word in (b"+@all", b"-@all"):
             self.all_commands, self.command_rules = word == b"+@all", {}
-        elif word in (b"alldbs", b"resetdbs"):
+        elif word[1:] == b"@array" and not has(server, "8.8"):
+            raise RuleError(_UNKNOWN_NAME)
+        elif word in (b"alldbs", b"resetdbs") and has(server, "valkey"):
             self.databases = None if word == b"alldbs" else frozenset()
-        elif word.startswith(b"db="):
+        elif word.startswith(b"db=") and has(server, "valkey"):
             self.databases = frozenset(map(_database_index, word[3:].split(b",")))
         elif word.startswith((b"~", b"%")):
             self._add_key_pattern(rule)

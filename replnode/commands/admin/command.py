@@ -87,7 +87,8 @@ class CommandCommands:
     )
     def docs(self, session: Session, args: Args) -> Reply:
         """Summarise some commands, or all, and give their arguments."""
-        return {found.name.encode(): _docs(found) for found in self._named(args[2:]) if found}
+        server, named = session.config.imitated.name, self._named(args[2:])
+        return {found.name.encode(): _docs(found, server) for found in named if found}
 
     @command("command|list", -2, _FLAGS, acl="connection")
     def list_names(self, session: Session, args: Args) -> Reply:
@@ -176,15 +177,15 @@ def _search(method: bytes, **spec: int) -> Reply:
     return {b"type": method, b"spec": {name.encode(): value for name, value in spec.items()}}
 
 
-def _docs(described: Command) -> Reply:
+def _docs(described: Command, server: str) -> Reply:
     docs: dict[bytes, Reply] = {
         b"summary": described.summary.encode(),
         b"group": group_of(described).encode(),
     }
-    if (syntax := syntax_of(described.name)) and syntax.parts:
+    if (syntax := syntax_of(described.name, server)) and syntax.parts:
         docs[b"arguments"] = describe_arguments(syntax.parts)
     if described.subcommands:
         docs[b"subcommands"] = {
-            each.name.encode(): _docs(each) for each in described.subcommands.values()
+            each.name.encode(): _docs(each, server) for each in described.subcommands.values()
         }
     return docs

@@ -2,7 +2,9 @@
 
 from replnode import log
 from replnode.commands.acl.files import UserFiles
+from replnode.commands.syntax.directives import has_directive, has_event_classes
 from replnode.config import ConfigError
+from replnode.config.compound import BAD_EVENT_CLASS
 from replnode.config.directive import Directive, Trait
 from replnode.config.model import RejectedChange
 from replnode.config.table import BY_NAME
@@ -43,7 +45,8 @@ class ConfigCommands:
         found: dict[bytes, tuple[bytes, Directive]] = {}
         for pattern in args[2:]:
             for name, directive in _matching(pattern):
-                found.setdefault(name.lower(), (name, directive))
+                if has_directive(self._config.imitated.name, text(name.lower())):
+                    found.setdefault(name.lower(), (name, directive))
         return {
             name: raw(directive.kind.show(self._config.value(directive)))
             for name, directive in found.values()
@@ -66,6 +69,9 @@ class ConfigCommands:
             if directive in texts:
                 raise _failure(text(name), "duplicate parameter")
             texts[directive] = text(value)
+            is_events = directive.name == "notify-keyspace-events"
+            if is_events and not has_event_classes(self._config.imitated.name, text(value)):
+                raise _failure(directive.name, BAD_EVENT_CLASS)
         try:
             self._config.change(texts)
         except RejectedChange as error:
@@ -100,7 +106,7 @@ class ConfigCommands:
 
     def _settable(self, session: Session, name: bytes) -> Directive:
         directive = _find(name)
-        if directive is None:
+        if directive is None or not has_directive(self._config.imitated.name, text(name.lower())):
             raise CommandError(
                 f"ERR Unknown option or number of arguments for CONFIG SET - '{text(name)}'"
             )

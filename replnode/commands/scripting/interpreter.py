@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, Protocol
 
-from replnode import REDIS_VERSION, log
+from replnode import log
 from replnode.commands.scripting import conversions
 from replnode.commands.scripting.conversions import LuaValue
 from replnode.commands.scripting.source import (
@@ -23,7 +23,9 @@ from replnode.commands.scripting.source import (
     without_api_tail_calls,
     without_shebang,
 )
+from replnode.commands.syntax.notation import has
 from replnode.config import Config
+from replnode.imitation import Server
 from replnode.resp.numbers import format_float
 from replnode.resp.replies import CommandError, Reply, raw, text
 from replnode.resp.requests import Args
@@ -152,7 +154,6 @@ class Interpreter:
 
     def _exports(self) -> dict[bytes, Any]:
         """The `host` table of the Lua modules."""
-        major, minor, patch = map(int, REDIS_VERSION.split("."))
         services: Services = {
             b"call": self._call,
             b"permits": lambda *args: self._host.permits(self._arguments(args)),
@@ -177,8 +178,7 @@ class Interpreter:
             b"bad_name": BAD_NAME.encode(),
             b"for_functions": self._for_functions,
             b"debugging": self._observer is not None,
-            b"version": REDIS_VERSION.encode(),
-            b"version_number": major << 16 | minor << 8 | patch,
+            **_dialect(self._config.imitated),
         }
 
     def _enter(self, name: bytes, *arguments: LuaValue) -> Any:
@@ -267,6 +267,24 @@ class Interpreter:
     def _take(self) -> LuaValue:
         value, self._box[1] = self._box[1], False
         return value
+
+
+def _dialect(server: Server) -> dict[bytes, Any]:
+    """What scripts are told of the server, and which of the newer additions they get."""
+
+    def version(prefix: bytes, dotted: str) -> dict[bytes, Any]:
+        major, minor, patch = map(int, dotted.split("."))
+        return {prefix: dotted.encode(), prefix + b"_NUM": major << 16 | minor << 8 | patch}
+
+    constants = version(b"REDIS_VERSION", server.redis_version)
+    if server.family == "valkey":
+        constants |= {b"SERVER_NAME": b"valkey", **version(b"VALKEY_VERSION", server.version)}
+    return {
+        b"constants": constants,
+        b"has_server_alias": has(server.name, "valkey"),
+        b"has_os": has(server.name, "7.4+valkey"),
+        b"has_array_mark": has(server.name, "8.6"),
+    }
 
 
 def digest(data: bytes) -> bytes:

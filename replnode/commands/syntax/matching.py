@@ -11,9 +11,9 @@ from replnode.resp.numbers import parse_int
 from replnode.resp.requests import Args
 
 
-def words_used(syntax: Part, arguments: Args) -> list[Part]:
-    """`arguments` are those after the command's name."""
-    reader = _Reader(arguments, {word.text.encode() for word in words_in(syntax)})
+def words_used(syntax: Part, args: Args, start: int) -> dict[int, Part]:
+    """By their positions in `args`, whose arguments begin at `start`."""
+    reader = _Reader(args, start, {word.text.encode() for word in words_in(syntax)})
     reader.read(syntax)
     return reader.used
 
@@ -39,11 +39,11 @@ def _is_option(part: Part) -> bool:
 
 
 class _Reader:
-    def __init__(self, arguments: Args, words: set[bytes]) -> None:
+    def __init__(self, arguments: Args, start: int, words: set[bytes]) -> None:
         self._arguments, self._words = arguments, words
-        self._position = 0
+        self._position = start
         self._count: int | None = None  # of the next part that repeats
-        self.used: list[Part] = []
+        self.used: dict[int, Part] = {}
 
     def read(self, part: Part) -> None:
         if not part.repeats:
@@ -77,7 +77,7 @@ class _Reader:
             return
         match part.shape:
             case Shape.WORD if self._starting_here([part]):
-                self.used.append(part)
+                self.used[self._position] = part
                 self._position += 1
             case Shape.VALUE:
                 if part.text.startswith("num"):

@@ -20,6 +20,7 @@ A mark names the first of Redis 7.4, 8.6 and 8.8 that has the word.
 
 import dataclasses
 import enum
+import functools
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -54,13 +55,19 @@ class Part:
     repeats: bool = False
 
 
+@functools.cache
 def has(server: str, mark: str) -> bool:
-    """Whether a server such as `redis-7.4` or `valkey-9` has what bears this mark."""
+    """Whether a server such as `redis-7.4` or `valkey-9` has what bears this mark.
+
+    The empty name is that of replnode itself, which has everything.
+    """
+    if not (server and mark):
+        return True
     product, _, version = server.partition("-")
     names = mark.split("+")
-    if not mark or product == "valkey":
-        return not mark or "valkey" in names
-    return any(name != "valkey" and _numbers(name) <= _numbers(version) for name in names)
+    if product == "valkey":
+        return "valkey" in names
+    return any(name[0].isdigit() and _numbers(name) <= _numbers(version) for name in names)
 
 
 def parse_entries(text: str) -> Iterator[tuple[str, Part]]:

@@ -189,7 +189,7 @@ end
 globals._G = environment
 globals.coroutine = readonly.proxy(use("coroutines"))
 globals.math = readonly.proxy(maths)
-globals.os = readonly.proxy({ clock = host.clock })
+if host.has_os then globals.os = readonly.proxy({ clock = host.clock }) end
 globals.string = readonly.proxy(strings)
 globals.table = readonly.proxy(tables)
 

@@ -1,5 +1,5 @@
 -- The `cjson` library: its settings, and the functions that scripts call.
-local use = ...
+local use, host = ...
 local errors, encode, decode = use("errors"), use("json_encoder"), use("json_decoder")
 
 local MAX_INT = 2 ^ 31 - 1
@@ -42,9 +42,11 @@ local SETTERS = {
   encode_number_precision = { { "precision", 14, integer(1, 14) } },
   encode_keep_buffer = { { "keep_buffer", true, switch() } },
   encode_invalid_numbers = { { "encode_invalid", false, switch("null") } },
-  decode_array_with_array_mt = { { "mark_arrays", false, switch() } },
   decode_invalid_numbers = { { "decode_invalid", true, switch() } },
 }
+if host.has_array_mark then
+  SETTERS.decode_array_with_array_mt = { { "mark_arrays", false, switch() } }
+end
 
 local function setter(settings, name, parameters)
   for _, parameter in ipairs(parameters) do settings[parameter[1]] = parameter[2] end

@@ -12,7 +12,7 @@ local entry = {}
 for _, name in ipairs({ "bit", "cjson", "cmsgpack", "redis", "struct" }) do
   globals[name] = readonly.proxy(use(name))
 end
-globals.server = globals.redis -- Valkey's name for it
+if host.has_server_alias then globals.server = globals.redis end
 if not host.for_functions then
   function redis.replicate_commands() return true end
   function redis.breakpoint() return false end

@@ -1,5 +1,5 @@
 -- Lua values to JSON, byte for byte as Redis's cjson writes them.
-local use = ...
+local use, host = ...
 local fail = use("errors").fail
 local type, next, rawget, format, gsub = type, next, rawget, string.format, string.gsub
 local metatable_of = debug.getmetatable
@@ -69,7 +69,7 @@ local function write(out, used, value, depth, settings)
     return used + 1
   end
   if depth > settings.encode_depth then fail("Cannot serialise, excessive nesting (%d)", depth) end
-  local mark = metatable_of(value)
+  local mark = host.has_array_mark and metatable_of(value)
   local is_marked = mark and (mark == settings.array_mark or rawget(mark, "__is_cjson_array"))
   local length = is_marked and #value or array_length(value, settings)
   if length > 0 or is_marked then

@@ -10,8 +10,8 @@ local MAX_DIRECT_ARGUMENTS = 32
 local redis = {
   LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3,
   REPL_NONE = 0, REPL_AOF = 1, REPL_SLAVE = 2, REPL_REPLICA = 2, REPL_ALL = 3,
-  REDIS_VERSION = host.version, REDIS_VERSION_NUM = host.version_number,
 }
+for name, value in pairs(host.constants) do redis[name] = value end
 
 local function number_as_argument(number)
   if number % 1 == 0 and number >= -2 ^ 62 and number <= 2 ^ 62 then return format("%d", number) end

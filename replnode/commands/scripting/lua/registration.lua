@@ -75,9 +75,9 @@ end
 
 local api = { register_function = register_function, log = redis.log }
 for name, value in pairs(redis) do
-  if string.find(name, "^LOG_") or string.find(name, "^REDIS_") then api[name] = value end
+  if string.find(name, "^LOG_") or host.constants[name] then api[name] = value end
 end
 api = readonly.proxy(readonly.strict(api))
-registration.globals = readonly.strict({ redis = api, server = api })
+registration.globals = readonly.strict({ redis = api, server = host.has_server_alias and api or nil })
 
 return registration
