@@ -1,4 +1,4 @@
-"""Errors that cross layers."""
+"""Holds the errors that one layer raises and a distant one reports."""
 
 
 class StartupError(Exception):

@@ -1,4 +1,7 @@
-"""Whether a session may run a command now. The order of the checks decides which error it gets."""
+"""Decides whether a session may run a command now, must wait, or is refused.
+
+The checks come in Redis's order, because that decides which error a client gets when several apply.
+"""
 
 from replnode.engine.arguments import wrong_arity
 from replnode.engine.gate import OOM_ERROR, Gate
@@ -40,6 +43,10 @@ def admit(session: Session, command: Command, args: Args, gate: Gate, accounts: 
             f"ERR Can't execute '{command.name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / "
             "PING / QUIT / RESET are allowed in this context"
         )
+    if "redirect" in session.flags and (master := _redirection(session, any_flags)):
+        if gate.is_paused_for("failover"):  # the new master would still send the client back
+            return False
+        raise CommandError("REDIRECT {}:{}".format(*master))
     if gate.out_of_memory and _may_grow(session, command, any_flags):
         raise CommandError(OOM_ERROR)
     if gate.disk_error and command.name == "ping":  # so that health checks notice
@@ -53,10 +60,16 @@ def admit(session: Session, command: Command, args: Args, gate: Gate, accounts: 
     return not (gate.all_paused or (gate.writes_paused and any_flags & (WRITE | MAY_REPLICATE)))
 
 
+def _redirection(session: Session, flags: int) -> tuple[str, int] | None:
+    """Valkey's replicas send a client that can follow it to the master, for reads too."""
+    wants_master = flags & WRITE or (flags & READONLY and "r" not in session.flags)
+    return session.config.replicaof if wants_master and session.config.imitated.redirects else None
+
+
 def _may_grow(session: Session, command: Command, flags: int) -> bool:
-    """Queueing any command takes memory too."""
+    """To some servers, queueing any command counts as growth."""
     is_queued = session.transaction is not None and command.name not in _END_A_TRANSACTION
-    return bool(flags & DENYOOM) or is_queued
+    return bool(flags & DENYOOM) or (is_queued and session.config.imitated.queues_only_with_room)
 
 
 def _check_rights(session: Session, command: Command, args: Args, accounts: Accounts) -> None:

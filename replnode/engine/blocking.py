@@ -1,4 +1,8 @@
-"""Clients that wait: for keys, for a subsystem, or for a pause to end. First come, first served."""
+"""Keeps the clients that wait for a key, for a subsystem or for the end of a pause.
+
+A handler asks for a wait by returning a `Block`. When a key changes, its waiters run their commands
+again in the order in which they came.
+"""
 
 import time
 from collections.abc import Iterator

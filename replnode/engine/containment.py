@@ -1,4 +1,8 @@
-"""An exception that nobody planned for costs one command or one client, not the node."""
+"""Limits the damage of an exception that nobody planned for.
+
+It costs one command or one client, and not the node. If a write broke off half way, the keys that
+it named are sent to the AOF and the replicas as they now are, so that all copies stay equal.
+"""
 
 import traceback
 

@@ -1,4 +1,7 @@
-"""The parts of a node that do no I/O, built together. A subsystem takes from it what it uses."""
+"""Builds the parts of a node that do no I/O, and holds them together as the `Engine`.
+
+The server hands the engine to each subsystem, which takes from it the parts that it uses.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -40,7 +43,7 @@ class Engine:
         self.config = config
         self.keyspace = keyspace = Keyspace(config.databases)
         self.events = Events()
-        self.table = CommandTable()
+        self.table = CommandTable(config.imitated)
         self.journal = Journal()
         self.blocking = Blocking()
         self.gate = Gate(keyspace, self.blocking)

@@ -1,4 +1,4 @@
-"""The one way for a command: admit, call the handler, journal its effects, reply.
+"""Runs every command the same way: admit it, call its handler, journal its effects, and reply.
 
 `run` serves clients, the master's stream and AOF replay. `call` serves EXEC and scripts, whose
 commands belong to the unit around them.
@@ -173,6 +173,8 @@ class Executor:
             or (user is not None and not user.unrestricted)
         ):
             return None
+        if "redirect" in session.flags and self.gate.is_replica:
+            return None
         if self.gate.writes_open:
             return self.table.fast_path
         return self.table.fast_path_reads if self.gate.reads_open else None
@@ -189,7 +191,8 @@ class Executor:
         if command is not None and command.name == "exec":
             self.watches.discard_transaction(session)
             reason = error.message.removeprefix("ERR ")
-            error = CommandError(f"EXECABORT Transaction discarded because of: {reason}")
+            if not reason.startswith("REDIRECT "):
+                error = CommandError(f"EXECABORT Transaction discarded because of: {reason}")
         elif session.transaction is not None:
             session.transaction.failed = True
         self._report(session, command, args, error)

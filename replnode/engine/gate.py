@@ -1,4 +1,6 @@
-"""The states in which a node refuses or postpones commands. Subsystems set the attributes.
+"""The gate holds the states in which a node refuses or postpones commands, such as loading.
+
+Each subsystem sets the attributes that it knows about, and admission reads them.
 
 The gate also derives how the keyspace treats lapsed keys, so nobody else sets `keyspace.expiry`.
 """
@@ -56,6 +58,9 @@ class Gate:
         if self._pauses.pop(purpose, None) is not None:
             self._derive()
             self._blocking.resume_postponed()
+
+    def is_paused_for(self, purpose: str) -> bool:
+        return purpose in self._pauses
 
     def write_refusal(self) -> str | None:
         if self.disk_error:

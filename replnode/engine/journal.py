@@ -1,4 +1,4 @@
-"""Effects on their way to the AOF and the replicas, encoded once.
+"""The journal carries the effects of commands to the AOF and the replicas, and encodes them once.
 
 The effects of one unit (a command, a transaction or a script) gather in `pending`. `end_unit` wraps
 several in MULTI and EXEC and encodes them into `buffer`, and `flush` hands that to the sinks. The

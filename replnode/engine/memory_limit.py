@@ -96,6 +96,8 @@ class MemoryLimit:
         name, caller = command.name, session.caller or session
         looks = name in _ONLY_LOOKING or name.startswith(_LOOKING_FAMILIES)
         unnoticed = "T" in caller.flags and name != "touch"  # CLIENT NO-TOUCH
+        if self._config.maxmemory_policy.endswith("lrm"):  # least recently modified
+            unnoticed |= not command.flags & WRITE
         if self.ledger.tracking and not (looks or unnoticed or "scripting" in command.categories):
             for position, _ in command.key_accesses(args):
                 self.ledger.note_use(session.db, args[position])
@@ -166,7 +168,7 @@ class MemoryLimit:
         self._keyspace.saved_usage = (
             "idle" if rule == "lru" else "frequency" if rule == "lfu" else None
         )
-        if config.maxmemory or rule in ("lru", "lfu") or self._asked_for_idle_times:
+        if config.maxmemory or rule in ("lru", "lfu", "lrm") or self._asked_for_idle_times:
             self._note_activity()
             self.ledger.start_tracking(self._active_at_ms)
         else:

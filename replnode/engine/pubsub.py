@@ -1,4 +1,4 @@
-"""Publish and subscribe: channels, patterns, shard channels, and keyspace notifications."""
+"""Delivers published messages and keyspace notifications to the sessions that subscribed."""
 
 from collections.abc import Sequence
 

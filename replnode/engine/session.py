@@ -1,4 +1,8 @@
-"""What a handler knows of its caller: a client, the master's stream, the AOF or a script."""
+"""A session is what a handler knows of its caller, such as its database, user and transaction.
+
+The caller may be a client, the master's stream, the AOF or a script. All of them run the same
+handlers, and none of those ever sees a socket.
+"""
 
 import enum
 import time

@@ -15,6 +15,7 @@ from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 from replnode.engine.arguments import wrong_arity
+from replnode.imitation import REPLNODE, Server
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import CommandError, Reply, text
 from replnode.resp.requests import Args
@@ -167,7 +168,8 @@ def _categories(flags: int, declared: str) -> frozenset[str]:
 
 
 class CommandTable:
-    def __init__(self) -> None:
+    def __init__(self, imitated: Server = REPLNODE) -> None:
+        self._imitated = imitated
         self.commands: dict[bytes, Command] = {}  # by lower-case name, without subcommands
         self.debug_subcommands: dict[bytes, Command] = {}
         self.everything: list[Command] = []  # with subcommands, in `index` order
@@ -197,7 +199,7 @@ class CommandTable:
         """The command or subcommand that `args` names, whatever their number."""
         found = self.commands.get(args[0].lower())
         if found is None:
-            raise _unknown_command(args)
+            raise _unknown_command(args, self._imitated)
         if found.subcommands and len(args) > 1:
             child = found.subcommands.get(args[1].lower())
             if child is None:
@@ -282,13 +284,13 @@ def help_lines(name: str, subcommands: dict[bytes, Command]) -> list[str]:
     return lines
 
 
-def _unknown_command(args: Args) -> CommandError:
+def _unknown_command(args: Args, server: Server) -> CommandError:
     shown = b""
     for arg in args[1:]:
         if len(shown) >= 128:
             break
         shown += b"'%b' " % arg[: 128 - len(shown)].partition(b"\0")[0]
     name = args[0][:128].partition(b"\0")[0]
-    return CommandError(
-        f"ERR unknown command '{text(name)}', with args beginning with: {text(shown)}"
-    )
+    listed = shown or server.lists_empty_arguments
+    details = f", with args beginning with: {text(shown)}" if listed else ""
+    return CommandError(f"ERR unknown command '{text(name)}'{details}")

@@ -1,4 +1,4 @@
-"""The keys that sessions WATCH, and whether any has changed since."""
+"""Remembers which keys each session WATCHes, and whether any has changed since."""
 
 from replnode.engine.session import Session
 from replnode.store.keyspace import Database

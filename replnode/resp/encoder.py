@@ -1,4 +1,4 @@
-"""Replies and commands to bytes. `replies` has the table of what becomes what."""
+"""Turns replies and commands into bytes. `replies` has the table of what becomes what."""
 
 import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence

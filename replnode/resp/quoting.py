@@ -1,4 +1,4 @@
-"""The quoting that inline commands and redis.conf share."""
+"""Splits and quotes words by the rules that inline commands and redis.conf share."""
 
 import re
 

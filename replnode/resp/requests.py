@@ -1,4 +1,4 @@
-"""Requests: bytes in, commands out.
+"""Parses the bytes that a client or a master sends into commands.
 
 Runs of whole, canonical commands are split in one step by `split_commands`. Whatever stops that
 (a partial command, an inline one, an error) goes through a careful parser that keeps its place, so

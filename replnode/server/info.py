@@ -1,4 +1,4 @@
-"""INFO: picks sections and formats them. `info_sections` has most of the fields."""
+"""The INFO command picks the sections that were asked for, and formats their fields."""
 
 from collections.abc import Callable, Mapping
 

@@ -7,14 +7,18 @@ import sys
 import time
 from collections import deque
 
-from replnode import REDIS_VERSION, __version__
+from replnode import __version__
 from replnode.engine.core import Engine
 from replnode.engine.session import Kind
+from replnode.imitation import Server
 from replnode.native import loops
 from replnode.server.client_loop import ClientLoop
 from replnode.server.info import Fields
+from replnode.store.keyspace import Database
+from replnode.store.values import has_field_deadlines
 
 _RATE_SAMPLES = 16
+_HASHES_CHECKED = 10_000
 _COUNTED = (
     *("total_connections_received", "rejected_connections", "total_error_replies"),
     *("client_query_buffer_limit_disconnections", "client_output_buffer_limit_disconnections"),
@@ -47,14 +51,12 @@ class Sections:
         config, system = self._engine.config, os.uname()
         uptime_s = int(time.monotonic() - self._started_s)
         return {
-            "redis_version": REDIS_VERSION,
-            "server_name": "replnode",
+            **_identity(config.imitated),
             "replnode_version": __version__,
             "replnode_loops": "native" if loops else "python",
             "python_version": sys.version.split()[0],
             "redis_git_sha1": "00000000",
             "redis_git_dirty": 0,
-            "redis_mode": "standalone",
             "os": f"{system.sysname} {system.release} {system.machine}",
             "arch_bits": sys.maxsize.bit_length() + 1,
             "monotonic_clock": time.get_clock_info("monotonic").implementation,
@@ -157,10 +159,30 @@ class Sections:
         }
 
     def keyspace(self) -> Fields:
-        return {
-            f"db{db.index}": (
-                f"keys={len(db.values)},expires={len(db.deadlines)},avg_ttl={db.average_ttl_ms}"
-            )
-            for db in self._engine.keyspace.databases
-            if db.values
-        }
+        databases = self._engine.keyspace.databases
+        return {f"db{db.index}": self._describe(db) for db in databases if db.values}
+
+    def _describe(self, db: Database) -> str:
+        line = f"keys={len(db.values)},expires={len(db.deadlines)},avg_ttl={db.average_ttl_ms}"
+        if not (name := self._engine.config.imitated.expiring_hashes_field):
+            return line
+        count = len(db.expiring_hashes)  # it may hold stale keys, which active expiry weeds out
+        if count <= _HASHES_CHECKED:
+            values = filter(None, map(db.values.get, db.expiring_hashes))
+            count = sum(map(has_field_deadlines, values))
+        return f"{line},{name}={count}"
+
+
+def _identity(server: Server) -> Fields:
+    """`replnode_version` follows these, whichever server the node imitates."""
+    own: dict[str, Fields] = {
+        "replnode": {"server_name": "replnode", "redis_mode": "standalone"},
+        "redis": {"redis_mode": "standalone"},
+        "valkey": {
+            "server_name": "valkey",
+            "valkey_version": server.version,
+            "valkey_release_stage": "ga",
+            "server_mode": "standalone",
+        },
+    }
+    return {"redis_version": server.redis_version, **own[server.family]}

@@ -6,7 +6,7 @@ import time
 
 import trio
 
-from replnode import REDIS_VERSION, __version__, log
+from replnode import __version__, log
 from replnode.commands.acl.service import AccessControl
 from replnode.commands.acl.users import Users
 from replnode.commands.admin import unsupported
@@ -19,11 +19,13 @@ from replnode.commands.admin.latency import LatencyCommands
 from replnode.commands.admin.memory import KeyUsageCommands, MemoryFault
 from replnode.commands.families import data_families
 from replnode.commands.scripting import Scripting
+from replnode.commands.syntax.restricting import restrict
 from replnode.commands.transactions import TransactionCommands
 from replnode.config import Config
 from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
 from replnode.replication.service import Replication
+from replnode.server.client_faults import ClientFaultCommands
 from replnode.server.client_loop import ClientLoop
 from replnode.server.faults import FaultCommands
 from replnode.server.housekeeping import Housekeeping
@@ -41,7 +43,9 @@ def serve(config: Config) -> None:
     """Run a node until it ends the process. Raises ConfigError or StartupError if it cannot."""
     gc.disable()  # Housekeeping collects, in bounded steps
     process = Process(config)
-    log.notice(f"replnode {__version__} is starting, as Redis {REDIS_VERSION}, PID: {os.getpid()}")
+    family = "Valkey" if config.imitated.family == "valkey" else "Redis"
+    role = f"{family} {config.imitated.version}"
+    log.notice(f"replnode {__version__} is starting, as {role}, PID: {os.getpid()}")
     if config.ignored:
         log.warning(f"These directives have no effect in replnode: {', '.join(config.ignored)}")
     try:
@@ -56,6 +60,7 @@ async def _run(config: Config, process: Process) -> None:
     access = AccessControl(config, engine.table, engine.accounts)
     persistence = Persistence(engine)
     loop = ClientLoop(engine, persistence)
+    client_faults = ClientFaultCommands(engine, loop)
     listeners = Listeners(engine, loop)
     replication = Replication(engine, persistence, listeners)
     expiry = ActiveExpiry(engine.keyspace)
@@ -108,17 +113,16 @@ async def _run(config: Config, process: Process) -> None:
             "Keyspace": [sections.keyspace],
         }
     )
-    for owner in (
-        *(TransactionCommands(engine.executor), ConnectionCommands(engine), clients, migrate),
-        *(ConfigCommands(engine, access.files), CommandCommands(engine), access.commands, info),
-        *(
-            DebugCommands(engine, expiry),
-            FaultCommands(memory_fault, persistence, replication),
-            housekeeping,
-        ),
-        *(KeyUsageCommands(engine), memory, memory_fault, latency, shutdown, unsupported),
+    faults = FaultCommands(memory_fault, persistence, replication, client_faults)
+    for owners in (
+        (TransactionCommands(engine.executor), ConnectionCommands(engine), clients, migrate),
+        (ConfigCommands(engine, access.files), CommandCommands(engine), access.commands),
+        (info, memory, latency, KeyUsageCommands(engine), shutdown, unsupported),
+        (DebugCommands(engine, expiry), housekeeping, faults, memory_fault, client_faults),
     ):
-        engine.table.register(owner)
+        for owner in owners:
+            engine.table.register(owner)
+    restrict(engine.table, config.imitated)
     access.load_users()
 
     loop.before_replies.subscribe(replication.before_replies, shutdown.proceed)

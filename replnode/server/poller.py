@@ -1,4 +1,4 @@
-"""One descriptor that is readable whenever any registered socket is ready."""
+"""Gathers many sockets behind one descriptor, so that a single Trio task can wait for them all."""
 
 import select
 import selectors

@@ -1,4 +1,4 @@
-"""TLS contexts from the tls-* directives."""
+"""Builds the TLS contexts for the node's listener and for its link, from the tls-* directives."""
 
 import ssl
 

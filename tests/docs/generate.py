@@ -81,7 +81,7 @@ def _by_topic(has_effect):
 def _directive_row(directive):
     marks = [f" *({mark})*" for trait, mark in _MARKS.items() if trait in directive.traits]
     return [
-        _code([directive.name, directive.alias]),
+        _code([directive.name, *directive.aliases]),
         directive.kind.syntax(),
         _code([directive.default_text]),
         directive.summary + "".join(marks),

@@ -59,10 +59,10 @@ def test_a_full_node_refuses_what_may_grow(full_node):
     assert [full_node.execute(*words.split()) for words in ("EXPIRE k 99", "DEL k")] == [1, 1]
 
 
-def test_a_full_node_queues_nothing(full_node):
+def test_a_full_node_queues_no_write(full_node):
     full_node.execute("MULTI")
     with pytest.raises(ReplyError, match=r"^OOM"):
-        full_node.execute("GET", "k")
+        full_node.execute("SET", "k", 2)
     with pytest.raises(ReplyError, match=r"^EXECABORT"):
         full_node.execute("EXEC")
 
@@ -102,6 +102,19 @@ def test_keys_in_use_stay(start_node, policy):
         node.execute("DEBUG", "FAULT", "CLOCK", "ADVANCE", 1000)
     assert survivors(node, "hot") == 10
     assert 100 < survivors(node, "cold") < 150
+
+
+@pytest.mark.parametrize("server", ["replnode", "redis-8.8"])
+def test_under_lrm_only_a_write_counts_as_a_use(start_node, server):
+    node = start_node(server, maxmemory_policy="allkeys-lrm")
+    node.execute("SET", "k", 1)
+    node.execute("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
+    node.execute("RESTORE", "k", 0, node.execute("DUMP", "k"), "REPLACE", "IDLETIME", 100)
+    node.execute("CONFIG", "SET", "maxmemory-policy", "allkeys-lrm")
+    node.execute("GET", "k")
+    assert node.execute("OBJECT", "IDLETIME", "k") >= 100
+    node.execute("APPEND", "k", "x")
+    assert node.execute("OBJECT", "IDLETIME", "k") < 100
 
 
 def test_the_nearest_deadline_goes_first(start_node):

@@ -17,8 +17,8 @@ class Memory:
     )
     maxmemory_policy: str = choice(
         "noeviction",
-        "volatile-lru volatile-lfu volatile-random volatile-ttl "
-        "allkeys-lru allkeys-lfu allkeys-random noeviction",
+        "volatile-lru volatile-lfu volatile-random volatile-ttl volatile-lrm "
+        "allkeys-lru allkeys-lfu allkeys-random allkeys-lrm noeviction",
         "Which keys are evicted at the limit.",
     )
     maxmemory_samples: int = integer(5, "Keys of each database compared for one eviction.", 1)

@@ -150,7 +150,7 @@ class _Run:
         link = self._cluster.link(node)
         with link.delay(_CATCH_UP_LAG_S) if node.is_replnode else contextlib.nullcontext():
             time.sleep(_CATCH_UP_LAG_S)
-            self._cluster.failover(node)
+            self._cluster.failover(node, keep_clients=True)
 
     def _change_master(self, node: Node, change: Callable[[Node], None]) -> int:
         """Returns the reign that ended, once all is known about its writes."""
