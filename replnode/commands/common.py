@@ -113,9 +113,9 @@ def extended_float(data: String, error: str = NOT_A_FLOAT) -> long_double.LongDo
 
 def float_sum(number: long_double.LongDouble, increment: long_double.LongDouble) -> bytes:
     total = long_double.add(number, increment)
-    if total is None:
+    if not long_double.is_finite(total):
         raise CommandError("ERR increment would produce NaN or Infinity")
-    return total
+    return long_double.to_text(total)
 
 
 def parse_key_count(data: bytes) -> int:

@@ -17,10 +17,11 @@ import math
 import re
 import string
 import struct
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, lru_cache
 from itertools import accumulate
 
+from replnode.resp.replies import CommandError
 from replnode.store.values import String
 
 _INDEX_BITS = 14
@@ -51,8 +52,11 @@ _MURMUR_SEED = 0xADC83B19
 Observation = tuple[int, int]  # a register's index, and a value that it must reach
 
 
-class CorruptCounterError(Exception):
+class CorruptCounterError(CommandError):
     """The sparse runs do not add up to 16,384 registers."""
+
+    def __init__(self) -> None:
+        super().__init__("INVALIDOBJ Corrupted HLL object detected")
 
 
 def new() -> bytearray:
@@ -88,7 +92,9 @@ def record(counter: bytearray, observations: Iterable[Observation], sparse_max_b
             raised += _raise_dense(counter, *overflow)
         elif raised:
             counter[_HEADER_BYTES:] = runs.data
-    return raised + sum(_raise_dense(counter, index, value) for index, value in remaining)
+    for index, value in remaining:
+        raised += _raise_dense(counter, index, value)
+    return raised
 
 
 def registers(counter: String) -> bytes:
@@ -161,11 +167,16 @@ def _tau(share: float) -> float:
     return (1 - share - sum((1 - math.pow(share, 0.5**k)) ** 2 / 2.0**k for k in range(1, 64))) / 3
 
 
+@lru_cache(maxsize=64)
+def _words_reader(count: int) -> Callable[[bytes], tuple[int, ...]]:
+    return struct.Struct(f"<{count}Q").unpack_from
+
+
 def _murmur_64a(data: bytes) -> int:
     factor, mask = _MURMUR_FACTOR, _MASK_64
     words, spare = divmod(len(data), 8)
     state = (_MURMUR_SEED ^ (len(data) * factor)) & mask
-    for word in struct.unpack_from(f"<{words}Q", data) if words else ():
+    for word in _words_reader(words)(data):
         word = word * factor & mask
         state = (state ^ (word ^ (word >> 47)) * factor) * factor & mask
     if spare:
@@ -175,13 +186,17 @@ def _murmur_64a(data: bytes) -> int:
 
 
 def _raise_dense(counter: bytearray, index: int, value: int) -> bool:
-    # Four registers fill three bytes.
-    at, shift = _HEADER_BYTES + (index >> 2) * 3, (index & 3) * 6
-    four = int.from_bytes(counter[at : at + 3], "little")
-    rise = value - ((four >> shift) & 63)
-    if rise > 0:
-        counter[at : at + 3] = (four + (rise << shift)).to_bytes(3, "little")
-    return rise > 0
+    # A register lies in one byte or in two. The last lies in one, and has none after it.
+    at, shift = _HEADER_BYTES + (index * 6 >> 3), index * 6 & 7
+    window = counter[at] | counter[at + 1] << 8 if shift > 2 else counter[at]
+    rise = value - (window >> shift & 63)
+    if rise <= 0:
+        return False
+    window += rise << shift
+    counter[at] = window & 0xFF
+    if shift > 2:
+        counter[at + 1] = window >> 8
+    return True
 
 
 def _store_dense(counter: bytearray, values: bytes) -> None:

@@ -115,19 +115,10 @@ SORTED_SETS = _lines("""
     !(ZSCAN <zset> 0 COUNT 1000 / ZRANDMEMBER <zset> 100)
 """)
 
+# Enough to give the commands on keys some streams to act on. Streams have tests of their own.
 STREAMS = _lines("""
-    8* XADD <stream> [NOMKSTREAM / MAXLEN 12] <new_id> {<member> <value>}
-    2* XGROUP CREATE <stream> <group> (0 / $ / <id>) [MKSTREAM]
-    (XLEN <stream> / XRANGE <stream> (- / <id>) + / XREVRANGE <stream> (+ / <id>) - COUNT <count>)
-    (XDEL <stream> / XACK <stream> <group>) {<id>}
-    XTRIM <stream> (MAXLEN (3 / 8) / MINID <id>)
-    XREAD [COUNT <count>] STREAMS <stream> <id>
-    3* XREADGROUP GROUP <group> <consumer> [COUNT <count>] STREAMS <stream> (> / > / 0)
-    !XGROUP CREATECONSUMER x1 g ann ; XREADGROUP GROUP g ann [COUNT <count>] NOACK STREAMS x1 >
-    XGROUP (SETID <stream> <group> <id> / (CREATECONSUMER / DELCONSUMER) <stream> g <consumer>)
-    (XPENDING <stream> <group> / XGROUP DESTROY <stream> h)
-    !XCLAIM <stream> <group> <consumer> 0 {<id>} [FORCE] [JUSTID]
-    !XAUTOCLAIM <stream> <group> <consumer> 0 (- / <id>) [COUNT 2] [JUSTID]
+    4* !XADD <stream> [NOMKSTREAM / MAXLEN 12] <new_id> {<member> <value>}
+    !(XLEN <stream> / XRANGE <stream> (- / <id>) + / XDEL <stream> {<id>})
 """)
 
 BITMAPS = _lines("""
@@ -211,13 +202,12 @@ VALKEY_9 = _lines("""
 
 FAMILIES = {
     "strings": STRINGS,
-    "keys": KEYS * 2 + STRINGS + LISTS + SETS + HASHES,
+    "keys": KEYS * 2 + STRINGS + LISTS + SETS + HASHES + STREAMS,
     "lists": LISTS,
     "sets": SETS,
     "hashes": HASHES,
     "sorting": SORTING * 4 + LISTS + SETS + SORTED_SETS,
     "sorted sets": SORTED_SETS,
-    "streams": STREAMS,
     "bitmaps, counters and places": BITMAPS + COUNTERS * 2 + PLACES,
 }
 FAMILIES["all"] = [template for family in FAMILIES.values() for template in family]

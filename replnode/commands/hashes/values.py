@@ -1,7 +1,5 @@
 """Setting and reading the fields of a hash. Their deadlines are in `deadlines`."""
 
-import math
-
 from replnode.commands.common import extended_float, float_sum, integer_sum
 from replnode.commands.hashes.effects import replicate_values
 from replnode.commands.hashes.lookup import (
@@ -18,6 +16,7 @@ from replnode.engine.session import Session
 from replnode.engine.table import command, key
 from replnode.resp.replies import OK, CommandError, Pairs, Reply, text
 from replnode.resp.requests import Args
+from replnode.store import long_double
 from replnode.store.values import Hash
 
 _MAX_REDRAWS = 100
@@ -81,7 +80,7 @@ def hincrby(session: Session, args: Args) -> Reply:
 def hincrbyfloat(session: Session, args: Args) -> Reply:
     """Add to the decimal number in a field."""
     db, name, field, increment = session.db, args[1], args[2], extended_float(args[3])
-    if abs(increment) == math.inf:
+    if not long_double.is_finite(increment):
         raise CommandError("ERR value is NaN or Infinity")
     value = find_hash(db, name, (field,))
     stored = value.get(field, b"0") if value else b"0"

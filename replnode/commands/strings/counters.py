@@ -3,7 +3,9 @@
 A sum of decimals, and anything that INCREX does, is replicated as a SET of the result.
 """
 
+import math
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 from replnode.commands.common import (
     DEADLINE_UNITS,
@@ -23,8 +25,9 @@ from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store import long_double
 from replnode.store.keyspace import Database
-from replnode.store.long_double import LongDouble
 from replnode.store.values import String
+
+Number = int | Fraction | float  # a float is one of the two infinities
 
 # Each option of INCREX, and the group of options of which only one may be given.
 _INCREX_GROUPS = {
@@ -91,20 +94,20 @@ class _Integers:
     """The arithmetic of INCREX. Python's integers hold a sum that is out of range too."""
 
     event = "incrby"
-    lowest: LongDouble = INT64_MIN
-    highest: LongDouble = INT64_MAX
+    lowest: Number = INT64_MIN
+    highest: Number = INT64_MAX
     too_far = "ERR applied increment would overflow"
 
-    def parse(self, data: String, subject: str) -> LongDouble:
+    def parse(self, data: String, subject: str) -> Number:
         return integer(data, f"ERR {subject} is not an integer or out of range")
 
-    def add(self, left: LongDouble, right: LongDouble) -> LongDouble:
+    def add(self, left: Number, right: Number) -> Number:
         return left + right
 
-    def text(self, number: LongDouble) -> bytes:
+    def text(self, number: Number) -> bytes:
         return b"%d" % int(number)
 
-    def reply(self, number: LongDouble, protocol: int) -> Reply:
+    def reply(self, number: Number, protocol: int) -> Reply:
         return number
 
 
@@ -113,21 +116,25 @@ class _Decimals(_Integers):
     lowest, highest = -long_double.LARGEST, long_double.LARGEST
     too_far = "ERR applied increment would be Infinity"
 
-    def parse(self, data: String, subject: str) -> LongDouble:
-        number = extended_float(data, f"ERR {subject} is not a valid float")
+    def parse(self, data: String, subject: str) -> Number:
+        number = _as_number(extended_float(data, f"ERR {subject} is not a valid float"))
         if isinstance(number, float) and subject in ("Increment", "value"):
             named = "BYFLOAT increment" if subject == "Increment" else subject
             raise CommandError(f"ERR {named} cannot be Infinity")
         return number
 
-    def add(self, left: LongDouble, right: LongDouble) -> LongDouble:
-        return long_double.rounded_sum(left, right)
+    def add(self, left: Number, right: Number) -> Number:
+        return _as_number(long_double.add(left.as_integer_ratio(), right.as_integer_ratio()))
 
-    def text(self, number: LongDouble) -> bytes:
-        return long_double.to_text(number)
+    def text(self, number: Number) -> bytes:
+        return long_double.to_text(number.as_integer_ratio())
 
-    def reply(self, number: LongDouble, protocol: int) -> Reply:
+    def reply(self, number: Number, protocol: int) -> Reply:
         return self.text(number) if protocol == 2 else float(self.text(number))
+
+
+def _as_number(number: long_double.LongDouble) -> Number:
+    return Fraction(*number) if long_double.is_finite(number) else number[0] * math.inf
 
 
 @dataclass(slots=True)
@@ -135,7 +142,7 @@ class _Increment:
     """What the options of INCREX ask for."""
 
     numbers: _Integers = field(default_factory=_Integers)
-    amount: LongDouble = 1
+    amount: Number = 1
     given: dict[bytes, bytes] = field(default_factory=dict)  # each option, with its operand
 
     def read_options(self, words: Args) -> None:
@@ -152,7 +159,7 @@ class _Increment:
                 self.numbers = _Decimals() if word == b"byfloat" else _Integers()
                 self.amount = self.numbers.parse(operand, "Increment")
 
-    def bounds(self) -> tuple[LongDouble, LongDouble]:
+    def bounds(self) -> tuple[Number, Number]:
         low, high = self.numbers.lowest, self.numbers.highest
         if b"lbound" in self.given:
             low = self.numbers.parse(self.given[b"lbound"], "LBOUND")

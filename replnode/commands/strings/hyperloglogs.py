@@ -2,8 +2,6 @@
 
 import math
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from replnode.engine.session import Session
 from replnode.engine.table import command, key, key_range
@@ -21,9 +19,8 @@ _SELF_TEST_SIZES = (1, 10, 100, 1_000, 10_000, 100_000)
 def pfadd(session: Session, args: Args) -> Reply:
     """Add elements to a HyperLogLog."""
     counter, created = _editable(session, args[1])
-    with _refusing_corruption():
-        observations = map(hyperloglog.observe, args[2:])
-        raised = hyperloglog.record(counter, observations, session.config.hll_sparse_max_bytes)
+    observations = map(hyperloglog.observe, args[2:])
+    raised = hyperloglog.record(counter, observations, session.config.hll_sparse_max_bytes)
     if raised or created:
         hyperloglog.mark_stale(counter)
         session.db.changed(args[1], "$", "pfadd", raised + created)
@@ -90,8 +87,7 @@ def pfdebug(session: Session, args: Args) -> Reply:
     if action not in (b"getreg", b"todense"):
         raise CommandError(f"ERR Unknown PFDEBUG subcommand '{text(args[1])}'")
     if sparse:
-        with _refusing_corruption():
-            hyperloglog.make_dense(counter)
+        hyperloglog.make_dense(counter)
         session.keyspace.dirty += 1
     return list(hyperloglog.registers(counter)) if action == b"getreg" else int(sparse)
 
@@ -133,14 +129,6 @@ def _check_packing(rng: random.Random) -> None:
         raise CommandError("ERR TESTFAILED registers do not read back as they were written")
 
 
-@contextmanager
-def _refusing_corruption() -> Iterator[None]:
-    try:
-        yield
-    except hyperloglog.CorruptCounterError:
-        raise CommandError("INVALIDOBJ Corrupted HLL object detected") from None
-
-
 def _checked(data: String) -> String:
     if not hyperloglog.is_counter(data):
         raise CommandError("WRONGTYPE Key is not a valid HyperLogLog string value.")
@@ -152,8 +140,7 @@ def _read_counters(session: Session, names: Args) -> list[String]:
 
 
 def _union(counters: list[String]) -> bytes:
-    with _refusing_corruption():
-        return hyperloglog.union(map(hyperloglog.registers, counters))
+    return hyperloglog.union(map(hyperloglog.registers, counters))
 
 
 def _editable(session: Session, name: bytes) -> tuple[bytearray, bool]:
