@@ -63,6 +63,7 @@ cdef enum:  # of `replnode.store.values.Packed`
     # Unpacking more than this would be a pause that a client could notice.
     MAX_KEPT_ITEMS = 16384
     MAX_KEPT_BYTES = 1 << 20
+    MAX_KEPT_NODES = 256
 
 cdef struct Span:
     const uint8_t* start

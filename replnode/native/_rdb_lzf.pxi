@@ -88,7 +88,9 @@ cdef size_t lzf_shrink(Span text, uint8_t* output) noexcept:
             at += 1 + min((at - done) >> 6, <size_t>15)  # hurry through what does not repeat
             continue
         length, longest = LZF_WORD_BYTES, min(text.size - at, <size_t>LZF_MAX_REPEAT)
-        while length + 8 <= longest and not memcmp(start + earlier + length, start + at + length, 8):
+        while length + 8 <= longest:
+            if memcmp(start + earlier + length, start + at + length, 8):
+                break
             length += 8
         while length < longest and start[earlier + length] == start[at + length]:
             length += 1

@@ -97,7 +97,9 @@ cdef class EntryReader:
             input[0] = ends[index]
         return count == BATCH_KEYS
 
-    cdef bint entry(self, Span* input, list keys, list values, size_t index, Prefix* prefix) except -1:
+    cdef bint entry(
+        self, Span* input, list keys, list values, size_t index, Prefix* prefix
+    ) except -1:
         cdef int kind = take_prefix(input, prefix)
         if kind != KIND_STRING and (type_of_kind(kind) < 0 or not version_has(self.version, kind)):
             return False
@@ -125,6 +127,31 @@ cdef class EntryReader:
         return True
 
 
+def is_cut_list(bytes piece not None, size_t position):
+    """Whether what follows is a list that may be small enough to keep, but goes beyond `piece`."""
+    cdef Span input = span_of(<PyObject*>piece)
+    cdef Prefix prefix
+    cdef uint64_t nodes, container, size, plain_size, _node
+    if take(&input, position) == NULL or input.size > MAX_KEPT_BYTES:
+        return False
+    if take_prefix(&input, &prefix) != KIND_LIST_QUICKLIST_2 or take_string(&input) is None:
+        return False
+    if not take_length(&input, &nodes) or nodes > MAX_KEPT_NODES:
+        return False
+    for _node in range(nodes):
+        if not take_length(&input, &container) or not input.size:
+            return False
+        if input.start[0] == STRING_LZF:
+            take(&input, 1)
+            if not (take_length(&input, &size) and take_length(&input, &plain_size)):
+                return False
+        elif not take_length(&input, &size):
+            return False
+        if take(&input, size) == NULL:
+            return size <= MAX_KEPT_BYTES
+    return False
+
+
 def fill_value(bytes piece not None, size_t position, int kind, items, uint64_t missing, base_ms):
     """Add up to `missing` items to a value of a plain encoding. Returns the position after them."""
     cdef Span input = span_of(<PyObject*>piece)
@@ -142,14 +169,14 @@ cdef int fill_items(Span* input, int kind, items, uint64_t missing, int64_t base
     cdef Span rest = input[0]
     cdef Span[BATCH_KEYS] ends
     cdef Py_hash_t[BATCH_KEYS] hashes
-    cdef int64_t[BATCH_KEYS] deadlines_ms
+    cdef int64_t[BATCH_KEYS] due_ms
     cdef list names = [None] * BATCH_KEYS, values = [None] * BATCH_KEYS
     cdef size_t index, count = BATCH_KEYS
     cdef dict deadlines = <dict?>items.deadlines if kind >= KIND_VALKEY_HASH_DEADLINES else None
     while missing and count == BATCH_KEYS:
         count = 0
         while count < min(missing, <uint64_t>BATCH_KEYS):
-            if not take_plain_item(&rest, kind, names, values, count, base_ms, &deadlines_ms[count]):
+            if not take_plain_item(&rest, kind, names, values, count, base_ms, &due_ms[count]):
                 break
             hashes[count] = 0 if kind == KIND_LIST else hash_of(<PyObject*>names[count])
             ends[count] = rest
@@ -163,8 +190,8 @@ cdef int fill_items(Span* input, int kind, items, uint64_t missing, int64_t base
                 items.append(names[index])
             elif not add_new(items, names[index], values[index]):
                 return 0
-            elif deadlines_ms[index] != NO_DEADLINE:
-                deadlines[names[index]] = deadlines_ms[index]
+            elif due_ms[index] != NO_DEADLINE:
+                deadlines[names[index]] = due_ms[index]
             input[0] = ends[index]
         missing -= count
 

@@ -299,8 +299,9 @@ cdef class ValueReader:
                 if not item_score(&item, &element.score):
                     return False
                 if index and not (
-                    previous.score < element.score
-                    or (previous.score == element.score and sorts_before(previous.name, element.name))
+                    sorts_before(previous.name, element.name)
+                    if previous.score == element.score
+                    else previous.score < element.score
                 ):
                     return False
             elif width > 1 and self.items is not None:
@@ -318,7 +319,7 @@ cdef class ValueReader:
     cdef bint quicklist(self, Span* input) except -1:
         cdef Element element = Element(Span(NULL, 0), Span(NULL, 0), 0, NO_DEADLINE)
         cdef uint64_t nodes, container, _node
-        if not take_length(input, &nodes) or nodes > MAX_KEPT_ITEMS:
+        if not take_length(input, &nodes) or (nodes > MAX_KEPT_NODES and self.items is None):
             return False
         for _node in range(nodes):
             if not take_length(input, &container):

@@ -59,7 +59,7 @@ cdef class EntryWriter:
     cdef type list_type
     cdef Py_ssize_t scores_offset, member_blocks_offset, score_blocks_offset
     cdef int version
-    cdef bint compression
+    cdef bint compression, keep_compressed, exact
     cdef Listpack listpack
     cdef BorrowedIndex field_deadlines
     cdef Scratch chunk, compressed
@@ -67,7 +67,15 @@ cdef class EntryWriter:
     cdef int kind, flags  # of the last value
     cdef int64_t earliest_ms
 
-    def __cinit__(self, ValueReader reader not None, int version=PACKING_VERSION, compression=True):
+    def __cinit__(
+        self,
+        ValueReader reader not None,
+        int version=PACKING_VERSION,
+        bint compression=True,
+        bint keep_compressed=True,
+        bint exact=False,
+    ):
+        self.keep_compressed, self.exact = keep_compressed, exact
         self.reader, self.version, self.compression = reader, version, compression
         self.list_type = deque
         self.scores_offset = offset_of(reader.sorted_set_type, "scores")
@@ -225,7 +233,12 @@ cdef class EntryWriter:
     cdef int packed(self, PyObject* key, PyObject* value) except -1:
         cdef Span body = packed_body(value)
         cdef uint8_t flags = bytes_start(value)[0], kind = bytes_start(value)[1]
-        if version_has(self.version, kind) and (self.compression or not flags & COMPRESSED):
+        cdef bint may_differ = kind <= KIND_ZSET or kind == KIND_HASH_DEADLINES  # from Redis's pick
+        if (
+            version_has(self.version, kind)
+            and (self.keep_compressed or not flags & COMPRESSED)
+            and not (self.exact and may_differ)
+        ):
             self.begin(kind, key)
             return self.raw(body)
         unpacked = self.reader.build(value)
@@ -237,11 +250,16 @@ cdef class EntryWriter:
             if self.version >= FIRST_WITH_LISTPACKS and is_small(fields, True):
                 return self.packed_dict(KIND_HASH_LISTPACK, key, fields)
             return self.plain_dict(KIND_HASH, key, fields)
-        if self.version == VALKEY_VERSION or version_has(self.version, KIND_HASH_DEADLINES):
+        if self.version == VALKEY_VERSION or (
+            version_has(self.version, KIND_HASH_DEADLINES)
+            and not (self.exact and is_small(fields, True))
+        ):
             return self.hash_with_deadlines(key, fields, deadlines)
-        self.write_other(<object>key, <object>fields)  # which words the refusal
+        self.write_other(<object>key, <object>fields)
 
-    cdef int hash_with_deadlines(self, PyObject* key, PyObject* fields, PyObject* deadlines) except -1:
+    cdef int hash_with_deadlines(
+        self, PyObject* key, PyObject* fields, PyObject* deadlines
+    ) except -1:
         cdef bint for_valkey = self.version == VALKEY_VERSION
         cdef Py_ssize_t position = 0
         cdef PyObject* name
@@ -326,6 +344,9 @@ cdef class EntryWriter:
         cdef DoubleBits score
         while small and dict_next(by_member, &position, NULL, &scores):
             small = is_short_score(as_double(scores))
+            if self.exact and not small:
+                self.write_other(<object>key, <object>value)
+                return 0
         self.begin(KIND_ZSET_LISTPACK if small else KIND_ZSET, key)
         if not small:
             self.length(dict_size(by_member))

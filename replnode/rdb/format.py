@@ -6,6 +6,8 @@ byte, which is either an `Opcode` or the `Kind` of a key's value.
 
 import enum
 
+from replnode.imitation import REPLNODE, VALKEY_RDB_VERSION, Server
+
 DEFAULT_VERSION = 11
 OLDEST_WRITTEN = 9
 FIRST_WITH_CHECKSUM = 5
@@ -14,8 +16,7 @@ FIRST_WITH_SET_LISTPACKS = 11  # also a consumer's active time
 FIRST_WITH_FIELD_DEADLINES = 12
 FIRST_WITH_STREAM_IDMP = 13  # also the metadata that modules attach to keys
 FIRST_WITH_STREAM_NACKS = 14  # also arrays
-NEWEST_VERSION = 14
-VALKEY_VERSION = 80  # version 11, plus Valkey's own form of field deadlines
+VALKEY_VERSION = VALKEY_RDB_VERSION  # version 11, plus Valkey's own form of field deadlines
 
 HEADER_BYTES = 9
 SHOWN_NAME_BYTES = 100
@@ -109,8 +110,10 @@ def is_snapshot(start: bytes) -> bool:
     return start.startswith((b"REDIS", b"VALKEY"))
 
 
-def is_readable(version: int) -> bool:
-    return 1 <= version <= NEWEST_VERSION or version == VALKEY_VERSION
+def is_readable(version: int, server: Server = REPLNODE) -> bool:
+    if version == VALKEY_VERSION:
+        return server.reads_valkey_rdb
+    return 1 <= version <= server.newest_rdb_read
 
 
 def holds(version: int, needed: int) -> bool:
@@ -122,12 +125,14 @@ def make_header(version: int) -> bytes:
     return (b"VALKEY%03d" if version == VALKEY_VERSION else b"REDIS%04d") % version
 
 
-def parse_header(header: bytes) -> int:
-    """The version in a file's first `HEADER_BYTES`. Raises unless it is one that we read."""
+def parse_header(header: bytes, server: Server = REPLNODE) -> int:
+    """The version in a file's first `HEADER_BYTES`. Raises unless it is one that `server` reads."""
     digits = header[:HEADER_BYTES].removeprefix(b"REDIS").removeprefix(b"VALKEY")
     if len(header) < HEADER_BYTES or not is_snapshot(header) or not digits.isdigit():
         raise RdbError("Wrong signature trying to load DB from file", offset=0)
+    if header.startswith(b"VALKEY") and not server.reads_valkey_rdb:
+        raise Unsupported("Wrong signature trying to load DB from file", offset=0)
     version = int(digits)
-    if not is_readable(version) or not header.startswith(make_header(version)):
+    if not is_readable(version, server) or not header.startswith(make_header(version)):
         raise Unsupported(f"Can't handle RDB format version {version}", offset=0)
     return version

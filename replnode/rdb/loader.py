@@ -3,11 +3,14 @@
 from collections.abc import Callable
 
 from replnode import log
+from replnode.imitation import REPLNODE, Server
 from replnode.native import loops
 from replnode.rdb.format import Opcode, RdbError, Unsupported
 from replnode.rdb.parser import Entry, Parser
 from replnode.store.keyspace import Keyspace
 from replnode.store.packed import compiled_reader, packed
+
+_LARGE_PIECE_BYTES = 16 * 1024  # joining smaller ones again and again would cost more
 
 
 class Loader(Parser):
@@ -27,8 +30,9 @@ class Loader(Parser):
         on_dropped: Callable[[int, bytes], object] | None = None,
         verify_checksum: bool = True,
         replace: bool = False,
+        server: Server = REPLNODE,
     ) -> None:
-        super().__init__(self._store, verify_checksum=verify_checksum)
+        super().__init__(self._store, verify_checksum=verify_checksum, server=server)
         self.keys_loaded = 0
         self.keys_expired = 0
         self._keyspace = keyspace
@@ -36,6 +40,7 @@ class Loader(Parser):
         self._keep_from_ms = self._now_ms if drop_expired else -(2**63)
         self._on_dropped = on_dropped
         self._replace = replace
+        self._end = 0  # of the input, when the compiled loop last ran
 
     def _store(self, entry: Entry) -> None:
         index, key, value, deadline_ms, _ = entry
@@ -62,9 +67,9 @@ class Loader(Parser):
         if self._on_dropped is not None:
             self._on_dropped(self._db, key)
 
-    def _between_records(self) -> None:
+    def _between_records(self) -> bool:
         if compiled_reader is None:
-            return
+            return False
         source, db = self._source, self._keyspace.databases[self._db]
         known = len(db.values)
         run = loops.EntryReader(compiled_reader, db, self.version, self._now_ms, self._keep_from_ms)
@@ -72,6 +77,10 @@ class Loader(Parser):
         self.keys_loaded += len(db.values) - known
         for key in run.dropped:
             self._drop(key)
+        # A list that is cut by the end of a piece is worth waiting for, since it can stay packed.
+        end = source.offset - source.position + len(source.piece)
+        grew_by, self._end = end - self._end, end
+        return grew_by >= _LARGE_PIECE_BYTES and loops.is_cut_list(source.piece, source.position)
 
     def _select(self, db: int) -> None:
         count = len(self._keyspace.databases)

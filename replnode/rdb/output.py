@@ -1,4 +1,4 @@
-"""Lengths and strings, written out in chunks of bounded size."""
+"""Writes the lengths and strings that an RDB is made of, and hands them on in bounded chunks."""
 
 from collections.abc import Callable
 
@@ -22,8 +22,13 @@ MIN_SAVED_BYTES = 4
 
 
 class Output:
-    def __init__(self, write: Callable[[bytes], object], version: int, compression: bool) -> None:
+    """With `exact`, a value gets the very encoding that Redis picks, even where that is slower."""
+
+    def __init__(
+        self, write: Callable[[bytes], object], version: int, compression: bool, exact: bool = False
+    ) -> None:
         self.version = version
+        self.exact = exact
         self.compression = compression
         self._write = write
         self._buffer = bytearray()

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from replnode.imitation import REPLNODE, Server
 from replnode.rdb import opaque
 from replnode.rdb.format import (
     FIRST_WITH_CHECKSUM,
@@ -68,6 +69,7 @@ class Parser:
     - `on_opaque` gets each key that a node cannot hold. Without it, such a key is `Unsupported`.
     - `version`, `aux`, `libraries` and `offset` follow the input. Once `done`, `leftover` holds
       the bytes that were fed after the checksum, and `offset` is the snapshot's size.
+    - Versions that the imitated `server` does not read are refused.
     - After an `RdbError` the parser is spent, and raises the same error again.
     """
 
@@ -77,6 +79,7 @@ class Parser:
         *,
         on_opaque: Callable[[OpaqueKey], object] | None = None,
         verify_checksum: bool = True,
+        server: Server = REPLNODE,
     ) -> None:
         self.version: int | None = None
         self.aux: dict[bytes, bytes] = {}
@@ -89,6 +92,7 @@ class Parser:
         self._on_entry = on_entry
         self._on_opaque = on_opaque
         self._verify_checksum = verify_checksum
+        self._server = server
         self._source = Source(verify_checksum)
         self._db = 0
         self._key: bytes | None = None
@@ -137,11 +141,11 @@ class Parser:
 
     def _parse(self) -> Reading[None]:
         source = self._source
-        self.version = version = parse_header((yield from source.take(HEADER_BYTES)))
+        self.version = version = parse_header((yield from source.take(HEADER_BYTES)), self._server)
         deadline_ms = None
         while True:
-            if deadline_ms is None and not self._usage:
-                self._between_records()
+            while deadline_ms is None and not self._usage and self._between_records():
+                yield from source.extend()
             kind = yield from source.byte()
             if kind < FIRST_OPCODE:
                 yield from self._read_entry(kind, version, deadline_ms)
@@ -234,8 +238,9 @@ class Parser:
         if module not in self.skipped_modules:
             self.skipped_modules.append(module)
 
-    def _between_records(self) -> None:
-        """A subclass may consume whole entries from the source here."""
+    def _between_records(self) -> bool:
+        """A subclass may consume whole entries here, and ask to go on once more has arrived."""
+        return False
 
     def _complete(self) -> None:
         self.leftover = self._source.piece[self._source.position :]

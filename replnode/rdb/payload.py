@@ -7,6 +7,7 @@ import io
 from collections.abc import Callable
 from typing import TypeVar
 
+from replnode.imitation import REPLNODE, Server
 from replnode.rdb import opaque
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import (
@@ -34,14 +35,16 @@ class BadFooter(RdbError):
     """The payload's version or checksum is wrong, so its body was not looked at."""
 
 
-def dump_value(value: Value, configured: int | None = None, compression: bool = True) -> bytes:
+def dump_value(
+    value: Value, configured: int | None = None, compression: bool = True, server: Server = REPLNODE
+) -> bytes:
     """`configured` is the `rdb-version` directive. Raises if that is too old for the value."""
-    version = configured or max(exact_version(value), FIRST_WITH_LISTPACKS)
-    return _seal(lambda out: write_value(out, value), version, compression)
+    version = configured or server.rdb_version or max(exact_version(value), FIRST_WITH_LISTPACKS)
+    return _seal(lambda out: write_value(out, value), version, compression, server)
 
 
-def restore_value(payload: bytes) -> Value:
-    source, version = _unseal(payload)
+def restore_value(payload: bytes, server: Server = REPLNODE) -> Value:
+    source, version = _unseal(payload, server)
     kind = _read_now(source.byte())
     if kind == Opcode.KEY_METADATA and not _read_now(opaque.skip_key_metadata(source)):
         kind = _read_now(source.byte())
@@ -58,15 +61,18 @@ def payload_version(payload: bytes) -> int:
 
 
 def dump_libraries(
-    libraries: dict[bytes, bytes], configured: int | None = None, compression: bool = True
+    libraries: dict[bytes, bytes],
+    configured: int | None = None,
+    compression: bool = True,
+    server: Server = REPLNODE,
 ) -> bytes:
-    version = configured or FIRST_WITH_LISTPACKS
-    return _seal(lambda out: write_libraries(out, libraries), version, compression)
+    version = configured or server.rdb_version or FIRST_WITH_LISTPACKS
+    return _seal(lambda out: write_libraries(out, libraries), version, compression, server)
 
 
-def restore_libraries(payload: bytes) -> dict[bytes, bytes]:
+def restore_libraries(payload: bytes, server: Server = REPLNODE) -> dict[bytes, bytes]:
     """Library name to source."""
-    source, _ = _unseal(payload)
+    source, _ = _unseal(payload, server)
     libraries: dict[bytes, bytes] = {}
     while source.position < len(source.piece):
         opcode = _read_now(source.byte())
@@ -78,9 +84,11 @@ def restore_libraries(payload: bytes) -> dict[bytes, bytes]:
     return libraries
 
 
-def _seal(write_body: Callable[[Output], None], version: int, compression: bool) -> bytes:
+def _seal(
+    write_body: Callable[[Output], None], version: int, compression: bool, server: Server
+) -> bytes:
     payload = io.BytesIO()
-    out = Output(payload.write, version, compression)
+    out = Output(payload.write, version, compression, exact=server is not REPLNODE)
     write_body(out)
     out.raw(version.to_bytes(VERSION_BYTES, "little"))
     out.flush()
@@ -88,12 +96,12 @@ def _seal(write_body: Callable[[Output], None], version: int, compression: bool)
     return payload.getvalue()
 
 
-def _unseal(payload: bytes) -> tuple[Source, int]:
+def _unseal(payload: bytes, server: Server) -> tuple[Source, int]:
     version = payload_version(payload)
     checksum = int.from_bytes(payload[-CHECKSUM_BYTES:], "little")
     if (
         len(payload) < FOOTER_BYTES
-        or not is_readable(version)
+        or not is_readable(version, server)
         or checksum != crc64(payload[:-CHECKSUM_BYTES], 0)
     ):
         raise BadFooter("DUMP payload version or checksum are wrong")

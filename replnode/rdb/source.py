@@ -38,16 +38,27 @@ class Source:
         self._piece_offset = 0
         self._with_checksum = with_checksum
         self._checksum = 0
+        self._extending = False
 
     @property
     def offset(self) -> int:
         return self._piece_offset + self.position
 
     def refill(self, piece: bytes) -> None:
-        """Move on from a piece that is used up."""
+        """Move on from a piece that is used up, or that `extend` is adding to."""
+        if self._extending:
+            piece = self.piece[self.position :] + piece
         self._checksum = self.checksum()
         self._piece_offset += self.position
         self.piece, self.position = piece, 0
+
+    def extend(self) -> Reading[None]:
+        """Wait for the next piece, and join it to what is left of this one."""
+        self._extending = True
+        try:
+            yield
+        finally:
+            self._extending = False
 
     def checksum(self) -> int:
         """Of all that has been read."""

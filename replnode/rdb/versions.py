@@ -14,6 +14,7 @@ consumer's active time (11) and how many entries a group has read (10).
 
 from collections.abc import Iterator
 
+from replnode.imitation import REPLNODE, Server
 from replnode.rdb.format import (
     DEFAULT_VERSION,
     FIRST_WITH_FIELD_DEADLINES,
@@ -75,19 +76,28 @@ def version_for_replica(
     is_replnode: bool = False,
     is_redis_8: bool = False,
     failed_before: bool = False,
+    server: Server = REPLNODE,
 ) -> int:
     """The version of a full sync, from what the replica's handshake told.
 
     Redis 6.2 to 7.4 all shake hands alike. They get what Redis 7.0 writes, and the oldest version
-    that holds the data once they have `failed_before` to load a snapshot.
+    that holds the data once they have `failed_before` to load a snapshot, which the keyspace is
+    then told. An imitated `server` sends its own version; only Valkey steps down, to 11, for a
+    replica that is not Valkey 9.
     """
+    has_valkeys_form = valkey_version >= FIRST_VALKEY_WITH_FIELD_DEADLINES
+    if server.rdb_version is not None:
+        steps_down = server.adapts_rdb_to_replica and not (has_valkeys_form or is_replnode)
+        own = FIRST_WITH_SET_LISTPACKS if steps_down else server.rdb_version
+        return choose_version(keyspace, configured or own)
     if is_replnode or is_redis_8:
         return choose_version(keyspace, configured)
     if valkey_version:
-        has_own_form = valkey_version >= FIRST_VALKEY_WITH_FIELD_DEADLINES
-        return choose_version(keyspace, configured, valkey=has_own_form)
+        return choose_version(keyspace, configured, valkey=has_valkeys_form)
     usual = OLDEST_WRITTEN if failed_before else FIRST_WITH_LISTPACKS
-    return choose_version(keyspace, configured, usual)
+    version = choose_version(keyspace, configured, usual)
+    keyspace.serves_redis_6 |= configured is None and version == OLDEST_WRITTEN
+    return version
 
 
 def needed_version(stream: Stream) -> int:

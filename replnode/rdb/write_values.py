@@ -1,7 +1,8 @@
-"""Write one value, in the encoding that Redis would pick with its default limits.
+"""Writes one value, in the encoding that Redis would pick with its default limits.
 
-A client under test therefore meets the encodings that Redis sends. Two cases get the plain ones
-instead: version 9, which has no listpacks, and a sorted set with a score of many digits.
+A client under test therefore meets the encodings that Redis sends. Version 9, which has no
+listpacks, gets the plain ones. So do a sorted set with a score of many digits and a hash with field
+deadlines, unless the output is `exact`, as it is when the node imitates a server.
 """
 
 import itertools
@@ -25,6 +26,7 @@ from replnode.rdb.packed import pack_intset
 from replnode.rdb.source import DOUBLE
 from replnode.rdb.versions import check_fits
 from replnode.rdb.write_streams import stream_kind, write_stream
+from replnode.resp.grisu import format_grisu
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
 from replnode.store.values import Hash, Set, String, Value
@@ -125,12 +127,13 @@ def _hash(out: Output, fields: Hash, begin: Begin) -> None:
     if fields.deadlines and out.version == VALKEY_VERSION:
         begin(VALKEY_HASH_DEADLINES)
         _valkey_hash(out, fields, fields.deadlines)
+    elif fields.deadlines and out.exact and _is_small_hash(fields):
+        begin(Kind.HASH_LISTPACK_DEADLINES)
+        _listpack_with_deadlines(out, fields, fields.deadlines)
     elif fields.deadlines:
         begin(Kind.HASH_DEADLINES)
         _hash_with_deadlines(out, fields, fields.deadlines)
-    elif out.version >= FIRST_WITH_LISTPACKS and all(
-        _is_small(side, MAX_PACKED_FIELDS) for side in (fields, fields.values())
-    ):
+    elif out.version >= FIRST_WITH_LISTPACKS and _is_small_hash(fields):
         begin(Kind.HASH_LISTPACK)
         out.string(pack_listpack(list(itertools.chain.from_iterable(fields.items()))))
     else:
@@ -139,6 +142,19 @@ def _hash(out: Output, fields: Hash, begin: Begin) -> None:
         for field, value in fields.items():
             out.string(field)
             out.string(value)
+
+
+def _is_small_hash(fields: Hash) -> bool:
+    return all(_is_small(side, MAX_PACKED_FIELDS) for side in (fields, fields.values()))
+
+
+def _listpack_with_deadlines(out: Output, fields: Hash, deadlines: dict[bytes, int]) -> None:
+    """Redis keeps such fields in order of deadline, with those that have none last."""
+    out.time(min(deadlines.values()))
+    items: list[bytes | int] = []
+    for field in sorted(fields, key=lambda field: deadlines.get(field, 2**63)):
+        items += field, fields[field], deadlines.get(field, 0)
+    out.string(pack_listpack(items))
 
 
 def _hash_with_deadlines(out: Output, fields: Hash, deadlines: dict[bytes, int]) -> None:
@@ -164,12 +180,12 @@ def _sorted_set(out: Output, value: SortedSet, begin: Begin) -> None:
     if (
         out.version >= FIRST_WITH_LISTPACKS
         and _is_small(scores)
-        and all(map(_is_short, scores.values()))
+        and (out.exact or all(map(_is_short, scores.values())))
     ):
         begin(Kind.ZSET_LISTPACK)
         items: list[bytes] = []
         for score, member in value:
-            items += member, (b"%.6f" % score).rstrip(b"0").rstrip(b".")
+            items += member, _score_text(score)
         out.string(pack_listpack(items))
         return
     begin(Kind.ZSET)
@@ -177,6 +193,10 @@ def _sorted_set(out: Output, value: SortedSet, begin: Begin) -> None:
     for score, member in reversed(value):
         out.string(member)
         out.raw(DOUBLE.pack(score))
+
+
+def _score_text(score: float) -> bytes:
+    return (b"%.6f" % score).rstrip(b"0").rstrip(b".") if _is_short(score) else format_grisu(score)
 
 
 def _is_short(score: float) -> bool:

@@ -5,6 +5,7 @@ It leaves each value to `write_values`, or the whole walk of a database to the c
 
 from collections.abc import Callable, Mapping
 
+from replnode.imitation import REPLNODE, Server
 from replnode.native import loops
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import DEFAULT_VERSION, Opcode, make_header
@@ -26,6 +27,8 @@ def write_snapshot(
     version: int = DEFAULT_VERSION,
     aux: Mapping[bytes, bytes] | None = None,
     compression: bool = True,
+    keep_compressed: bool = False,
+    server: Server = REPLNODE,
     checksum: bool = True,
     keys: bool = True,
     functions: bool = True,
@@ -35,13 +38,15 @@ def write_snapshot(
     """Hand the snapshot to `write`, in chunks of about 64 KiB that it must take whole.
 
     - `aux` is written as given: the caller supplies `redis-ver`, `ctime`, `repl-id` and the rest.
+    - Without `compression`, `keep_compressed` lets through what is compressed in memory already.
+    - For an imitated `server`, each value gets exactly that server's encoding.
     - `keys=False` or `functions=False` leaves that part out.
     - `on_progress(keys_written)` follows each chunk, and costs nothing.
     - `on_key()` follows each key. It selects the slow walk, so pass it only to add a delay.
     - No callback may change the keyspace. Raises `RdbError` if `version` cannot hold the data.
     """
-    writer = _Writer(write, version, compression, checksum, on_progress, keyspace.clock.now_ms())
-    out = writer.out
+    writer = _Writer(write, checksum, on_progress, keyspace.clock.now_ms())
+    out = Output(writer.emit, version, compression, exact=server is not REPLNODE)
     out.raw(make_header(version))
     for name, value in (aux or {}).items():
         out.byte(Opcode.AUX)
@@ -51,8 +56,8 @@ def write_snapshot(
         write_libraries(out, keyspace.libraries)
     for db in keyspace.databases:
         if keys and db.values:
-            writer.write_database(db, on_key)
-    writer.finish()
+            writer.write_database(out, db, compression or keep_compressed, on_key)
+    writer.finish(out)
 
 
 def write_libraries(out: Output, libraries: dict[bytes, bytes]) -> None:
@@ -66,13 +71,10 @@ class _Writer:
     def __init__(
         self,
         write: Callable[[bytes], object],
-        version: int,
-        compression: bool,
         checksum: bool,
         on_progress: Callable[[int], object] | None,
         now_ms: int,
     ) -> None:
-        self.out = Output(self._emit, version, compression)
         self._write = write
         self._with_checksum = checksum
         self._checksum = 0
@@ -80,46 +82,46 @@ class _Writer:
         self._now_ms = now_ms
         self._keys_written = 0
 
-    def write_database(self, db: Database, on_key: Callable[[], object] | None) -> None:
-        out = self.out
+    def write_database(
+        self, out: Output, db: Database, keep_compressed: bool, on_key: Callable[[], object] | None
+    ) -> None:
         out.byte(Opcode.SELECT_DB)
         out.length(db.index)
         out.byte(Opcode.RESIZE_DB)
         out.length(len(db.values))
         out.length(len(db.deadlines))
         if loops and on_key is None:
-            self._walk_compiled(db)
+            self._walk_compiled(out, db, keep_compressed)
             return
         for key, value in db.values.items():
-            self._write_entry(db, key, unpacked(value))
+            self._write_entry(out, db, key, unpacked(value))
             if on_key is not None:
                 on_key()
 
-    def _walk_compiled(self, db: Database) -> None:
+    def _walk_compiled(self, out: Output, db: Database, keep_compressed: bool) -> None:
         def emit(chunk: bytes) -> None:
             self._keys_written = earlier_keys + walk.keys_written
-            self._emit(chunk)
+            self.emit(chunk)
 
         def write_other(key: bytes, value: Value) -> None:
             write_value(other, value, key)
             other.flush()
 
-        self.out.flush()
+        out.flush()
         earlier_keys = self._keys_written
-        version, compression = self.out.version, self.out.compression
-        walk = loops.EntryWriter(compiled_reader, version, compression)
-        other = Output(walk.append, version, compression)
+        version, compression = out.version, out.compression
+        walk = loops.EntryWriter(compiled_reader, version, compression, keep_compressed, out.exact)
+        other = Output(walk.append, version, compression, out.exact)
         usage_opcode = _USAGE_OPCODES[db.keyspace.saved_usage]
         walk.write(db, usage_opcode, self._now_ms, emit, write_other)
         self._keys_written = earlier_keys + walk.keys_written
 
-    def finish(self) -> None:
-        self.out.byte(Opcode.END)
-        self.out.flush()
+    def finish(self, out: Output) -> None:
+        out.byte(Opcode.END)
+        out.flush()
         self._write(self._checksum.to_bytes(8, "little"))
 
-    def _write_entry(self, db: Database, key: bytes, value: Value) -> None:
-        out = self.out
+    def _write_entry(self, out: Output, db: Database, key: bytes, value: Value) -> None:
         if key in db.deadlines:
             out.byte(Opcode.DEADLINE_MS)
             out.time(db.deadlines[key])
@@ -132,7 +134,7 @@ class _Writer:
         write_value(out, value, key)
         self._keys_written += 1
 
-    def _emit(self, chunk: bytes) -> None:
+    def emit(self, chunk: bytes) -> None:
         if self._with_checksum:
             self._checksum = crc64(chunk, self._checksum)
         self._write(chunk)

@@ -293,6 +293,7 @@ class Keyspace:
         "reclaimer",
         "saved_usage",
         "scans",
+        "serves_redis_6",
         "unjournalled",
     )
 
@@ -312,6 +313,8 @@ class Keyspace:
         self.hits = self.misses = self.expired_keys = self.expired_fields = 0
         # What a snapshot records of each key's use, for the eviction policy.
         self.saved_usage: Literal["idle", "frequency"] | None = None
+        # A replica has needed RDB 9, so effects avoid the forms that Redis 6.2 refuses.
+        self.serves_redis_6 = False
         self.reclaimer = Reclaimer()
         self.scans = Scans(self.reclaimer)
         self.observers: list[Observer] = []

@@ -20,10 +20,10 @@ from replnode.native import loops
 from replnode.store.sorted_set import SortedSet
 from replnode.store.values import Hash, Packed, Set, Stored, Value
 
-_RECENT_KEYS = 256
 _IN_USE_S = 20
-# Work is counted in items, with some for each key. These take a few milliseconds.
+# Work is counted in items, with some for each key. A slice takes a few milliseconds.
 _SLICE_ITEMS = 30_000
+_RECENT_ITEMS = 4096
 _ITEMS_PER_KEY = 10
 
 compiled_reader = loops.ValueReader((Set, Hash, SortedSet, Packed)) if loops else None
@@ -57,12 +57,13 @@ class _Queue:
 class Packing:
     """Unpacks and packs the values of one database."""
 
-    __slots__ = ("_in_use", "_in_use_since_s", "_recent", "_values")
+    __slots__ = ("_in_use", "_in_use_since_s", "_last", "_recent", "_recent_items", "_values")
 
     def __init__(self, values: dict[bytes, Stored]) -> None:
         self._values = values
         self._recent, self._in_use = _Queue(), _Queue()
         self._in_use_since_s = time.monotonic()
+        self._last, self._recent_items = b"", 0
 
     def add(self, key: bytes, flags: int = 0) -> None:
         """Have a collection packed soon."""
@@ -70,7 +71,11 @@ class Packing:
             return
         recent = self._recent
         recent.young[key] = flags
-        if len(recent.young) >= _RECENT_KEYS:
+        # A new collection is still empty, so the one before it is weighed in its place.
+        self._recent_items += _ITEMS_PER_KEY + len(self._values.get(self._last, b""))
+        self._last = key
+        if self._recent_items >= _RECENT_ITEMS:
+            self._recent_items = 0
             self._pack(recent, _SLICE_ITEMS)
             recent.age()
 

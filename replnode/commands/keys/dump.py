@@ -1,11 +1,12 @@
 """DUMP turns a value into a payload in the RDB format, and RESTORE makes a key from one."""
 
 from replnode import rdb
-from replnode.commands.common import deletes_at_once
+from replnode.commands.common import announce_overwrite, deletes_at_once
 from replnode.config import Config
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
+from replnode.imitation import REPLNODE
 from replnode.rdb.format import OLDEST_WRITTEN
 from replnode.rdb.payload import payload_version
 from replnode.rdb.restoring import field_deadline_commands, portable_payload
@@ -13,14 +14,14 @@ from replnode.resp.numbers import INT64_MAX
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
-from replnode.store.values import Value
+from replnode.store.values import Value, type_of
 
 ADVICE_RANGES = {b"idletime": (INT64_MAX, ">= 0"), b"freq": (255, ">= 0 and <= 255")}
 
 
 def payload_of(value: Value, config: Config) -> bytes:
     try:
-        return rdb.dump_value(value, config.rdb_version, config.rdbcompression)
+        return rdb.dump_value(value, config.rdb_version, config.rdbcompression, config.imitated)
     except rdb.RdbError as error:
         raise CommandError(f"ERR {error}") from None
 
@@ -31,8 +32,8 @@ def payload_of(value: Value, config: Config) -> bytes:
     "readonly",
     acl="keyspace",
     keys=key(1),
-    differs="Unless `rdb-version` is set, the payload is version 10, which Redis 7.0 also reads; "
-    "it is 12 for a hash with field deadlines, and up to 14 for a stream that needs it.",
+    differs="Unless `rdb-version` or `imitate` is set, the payload is version 10, which Redis 7.0 "
+    "also reads; 12 for a hash with field deadlines, and up to 14 for a stream that needs it.",
 )
 def dump(session: Session, args: Args) -> Reply:
     """Serialise a value for RESTORE."""
@@ -57,13 +58,11 @@ def restore(session: Session, args: Args) -> Reply:
     if b"replace" not in options and db.find_stored(name) is not None:
         raise CommandError("BUSYKEY Target key name already exists.")
     deadline_ms = _deadline(args[2], 0 if b"absttl" in options else db.keyspace.now_ms)
-    value = _value_of(args[3])
+    value = _value_of(args[3], session.config)
 
-    replaced = db.find_stored(name) is not None
-    if replaced:
-        db.remove(name)
+    old_type = None if db.find_stored(name) is None else type_of(db.remove(name))
     if deadline_ms and deletes_at_once(session, deadline_ms):
-        if replaced:
+        if old_type is not None:
             db.changed(name, "g", "del")
             session.replicate(
                 b"UNLINK" if session.config.lazyfree_lazy_server_del else b"DEL", name
@@ -75,6 +74,8 @@ def restore(session: Session, args: Args) -> Reply:
     _apply_advice(db, name, options)
     _replicate(session, args, value, deadline_ms, options)
     db.changed(name, "g", "restore")
+    if old_type is not None:
+        announce_overwrite(db, name, old_type, type(value))
     return OK
 
 
@@ -92,12 +93,14 @@ def _replicate(
     session: Session, args: Args, value: Value, deadline_ms: int, options: dict[bytes, int]
 ) -> None:
     command_name, name, ttl, payload, *words = args
-    if payload_version(payload) > OLDEST_WRITTEN and session.targets:
+    # A real server passes the payload on as it is, whatever its replicas make of that.
+    rewrite = payload_version(payload) > OLDEST_WRITTEN and session.config.imitated is REPLNODE
+    if rewrite:
         payload = portable_payload(session.keyspace, value, session.config.rdb_version)
     if deadline_ms and b"absttl" not in options:
         ttl, words = b"%d" % deadline_ms, [*words, b"ABSTTL"]
     session.replicate(command_name, name, ttl, payload, *words)
-    for effect in field_deadline_commands(name, value):
+    for effect in field_deadline_commands(name, value) if rewrite else ():
         session.replicate(*effect)
 
 
@@ -129,9 +132,9 @@ def _deadline(ttl: bytes, base_ms: int) -> int:
     return ttl_ms and base_ms + ttl_ms
 
 
-def _value_of(payload: bytes) -> Value:
+def _value_of(payload: bytes, config: Config) -> Value:
     try:
-        return rdb.restore_value(payload)
+        return rdb.restore_value(payload, config.imitated)
     except (rdb.BadFooter, rdb.Unsupported) as error:
         raise CommandError(f"ERR {error}") from None
     except rdb.RdbError:
