@@ -45,6 +45,13 @@ class Server:
     lists_empty_arguments: bool = True  # in the error for an unknown command
     expiring_hashes_field: str = ""  # its name in `INFO keyspace`
 
+    # Streams.
+    shows_newer_stream_fields: bool = False  # XINFO has those of IDMP and XNACK for every stream
+    caps_entries_read: bool = False  # XGROUP lowers ENTRIESREAD to the number of entries added
+    lag_counts_trimmed_entries: bool = False  # a group's lag is worked out as Redis 7.0 did
+    ignores_block_in_scripts: bool = False  # XREAD BLOCK times out at once there, and is no error
+    xread_positions: str = "ID or '$'"  # in the error for an unbalanced XREAD
+
     @property
     def version_numbers(self) -> tuple[int, ...]:
         return tuple(map(int, self.version.split(".")))
@@ -63,6 +70,7 @@ _REAL = Server(
     keeps_data_for_unreadable_rdb=False,
     acknowledges_promptly=False,
     queues_only_with_room=False,
+    ignores_block_in_scripts=True,
 )
 
 
@@ -80,13 +88,16 @@ def _redis(version: str, rdb_version: int) -> Server:
 SERVERS = {
     server.name: server
     for server in (
-        replace(_redis("7.2.11", 11), queues_only_with_room=True),
+        replace(_redis("7.2.11", 11), queues_only_with_room=True, ignores_block_in_scripts=False),
         replace(_redis("7.4.7", 12), expiring_hashes_field="subexpiry"),
         replace(
             _redis("8.8.0", 14),
             defaults={"repl-rdb-channel": "yes"},
             has_rdb_channel=True,
             lists_empty_arguments=False,
+            shows_newer_stream_fields=True,
+            caps_entries_read=True,
+            xread_positions="ID, '+', or '$'",
             expiring_hashes_field="subexpiry",
         ),
         replace(
@@ -108,6 +119,7 @@ SERVERS = {
             has_dual_channel=True,
             keeps_data_for_unreadable_rdb=True,
             redirects=True,
+            lag_counts_trimmed_entries=True,
             expiring_hashes_field="keys_with_volatile_items",
         ),
     )

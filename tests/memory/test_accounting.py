@@ -52,7 +52,7 @@ def test_the_running_count_equals_a_fresh_one(start_node):
     empty, client = used(node), node.client()
     for _ in range(30):
         lines = [line.replace("word", rng.randbytes(9).hex()) for line in rng.choices(WRITES, k=40)]
-        client.pipeline([line.split() for line in lines])
+        client.pipeline([line.split() for line in lines], raise_errors=False)
         running = used(node)
         node.execute("CONFIG", "SET", "maxmemory", 0)
         assert used(node) == running, lines
