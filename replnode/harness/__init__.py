@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from .errors import ReplyError as ReplyError
     from .errors import ServerNotFoundError as ServerNotFoundError
     from .errors import WaitTimeoutError as WaitTimeoutError
+    from .faults.clients import Clients as Clients
+    from .faults.clients import Selection as Selection
+    from .faults.recording import Request as Request
+    from .faults.request_fault import FaultNotFiredError as FaultNotFiredError
+    from .faults.request_fault import RequestFault as RequestFault
     from .node.faults import Faults as Faults
     from .node.node import Node as Node
     from .sentinel.endpoint import SentinelEndpoint as SentinelEndpoint
@@ -36,6 +41,9 @@ else:
         "cluster.comparison": ["differences"],
         "cluster.link": ["Link"],
         "errors": ["HarnessError", "ReplyError", "ServerNotFoundError", "WaitTimeoutError"],
+        "faults.clients": ["Clients", "Selection"],
+        "faults.recording": ["Request"],
+        "faults.request_fault": ["FaultNotFiredError", "RequestFault"],
         "node.faults": ["Faults"],
         "node.node": ["Node"],
         "sentinel.endpoint": ["SentinelEndpoint"],

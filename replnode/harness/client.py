@@ -140,6 +140,10 @@ class Client:
         finally:
             self._socket.settimeout(self._timeout_s)
 
+    def detach(self) -> socket.socket:
+        """Hand over the socket, connected and logged in. The client must not be used again."""
+        return self._socket
+
     def close(self) -> None:
         self._socket.close()
 
@@ -165,11 +169,6 @@ class HarnessClient(Client):
 
     def _greet(self) -> None:
         self.send_raw(HARNESS_GREETING)
-
-
-def detach(client: Client) -> socket.socket:
-    """Take over a client's socket, connected and logged in. The client must not be used again."""
-    return client._socket
 
 
 def as_dict(flat: list[Any]) -> dict[bytes, Any]:

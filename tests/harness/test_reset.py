@@ -77,6 +77,7 @@ def crash_and_promote(cluster):
 
 def split_the_brain(cluster):
     cluster.sentinels[0].hold()
+    cluster.isolate(cluster.master)
     cluster.promote(cluster.replicas[1], demote=False)
 
 
@@ -101,9 +102,10 @@ def pause_and_loop(cluster):
 
 
 def inject_faults(cluster):
+    cluster.link(cluster.replicas[0]).cut()
+    cluster.clients().blackhole().on("SET").lose_reply()
     if cluster.master.is_replnode:
         cluster.advance(1000)
-        cluster.link(cluster.replicas[0]).cut()
         cluster.link(cluster.replicas[1]).full_sync(stop_at="load")
         cluster.master.faults.fail_disk()
 
@@ -131,7 +133,7 @@ MESSES = [
 )
 def started(request):
     require_server(request.param)
-    with Cluster(server=request.param, sentinel=True) as cluster:
+    with Cluster(server=request.param, sentinel=True, relay=True) as cluster:
         yield cluster, state_of(cluster)
 
 
@@ -141,14 +143,16 @@ def test_reset_undoes(started, mess):
     mess(cluster)
     cluster.reset()
     assert state_of(cluster) == before
-    cluster.master.execute("SET", "after", "v")
-    assert cluster.master.execute("WAIT", 2, 20000) == 2
+    with Client(*cluster.master.address) as app:
+        assert app.pipeline([("SET", "after", "v"), ("WAIT", 2, 20000)]) == [b"OK", 2]
     cluster.reset()
 
 
 @pytest.mark.parametrize("mess", [write_everything, change_settings, fail_over, split_the_brain])
 def test_nodes_that_answer_keep_their_processes(started, mess):
     cluster, _ = started
+    if mess is change_settings and cluster.master.server == "redis-6.2":
+        pytest.skip("on Redis 6.2, ACL SETUSER reset sets a flag that only a restart removes")
     pids = [node.pid for node in cluster.nodes]
     mess(cluster)
     cluster.reset()

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from replnode.harness.access import Access
 from replnode.harness.backends.process.programs import Server
-from replnode.harness.backends.runtime import ProcessRuntime, Runtime
+from replnode.harness.backends.runtime import ProcessRuntime, RelayedRuntime, Runtime
 from replnode.harness.errors import HarnessError
 from replnode.harness.node.node import Node
 
@@ -23,16 +23,20 @@ class Backend(Protocol):
 
 
 class ProcessBackend:
-    def __init__(self, access: Access) -> None:
+    def __init__(self, access: Access, relay: bool) -> None:
         self._access = access
+        self._relay = relay
 
     def make_runtime(self, server: Server, name: str, directives: dict[str, Any]) -> Runtime:
+        if self._relay and server != "replnode":
+            return RelayedRuntime(server, self._access, directives, name)
         return ProcessRuntime(server, self._access, directives)
 
     def partition(self, node: Node, others: list[Node]) -> None:
         if not node.is_replnode:
             raise HarnessError(
-                f'{node.name} is a real server; only backend="docker" can partition one'
+                f'{node.name} is a real server; only backend="docker" can partition one, or '
+                "relay=True"
             )
         # The faults sit on the node itself, so they hold whoever comes to follow whom. Ports are
         # named too, since an earlier fault on one would take precedence over `*`.
@@ -46,9 +50,9 @@ class ProcessBackend:
         """The nodes are all that there is."""
 
 
-def open_backend(name: str, access: Access) -> Backend:
+def open_backend(name: str, access: Access, relay: bool) -> Backend:
     if name == "process":
-        return ProcessBackend(access)
+        return ProcessBackend(access, relay)
     if name == "docker":
         from replnode.harness.backends.docker.containers import DockerBackend
 

@@ -7,7 +7,6 @@ import signal
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
 
 from replnode.harness.access import Access
 from replnode.harness.backends.process.launcher import shared_launcher
@@ -15,12 +14,13 @@ from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
 from replnode.harness.backends.process.programs import Server, find_program, version_of
 from replnode.harness.errors import HarnessError
 from replnode.harness.node.directives import Directives, render
+from replnode.harness.relay.relay import Relay
 
 
 class Runtime(abc.ABC):
     """Holds the port and files, which outlast each process; a subclass runs the processes."""
 
-    relay: Any = None
+    relay: Relay | None = None
     """What stands between a real server and everyone else, if anything does."""
 
     def __init__(self, access: Access, port: int | None, directory: str | Path | None) -> None:
@@ -127,4 +127,34 @@ class ProcessRuntime(Runtime):
 
     def _poll(self) -> int | None:
         code: int | None = self._launcher.call("poll", self.pid)
+        return code
+
+
+class RelayedRuntime(ProcessRuntime):
+    """A relay has the node's port. The server listens on a hidden one, and announces the relay's."""
+
+    relay: Relay
+
+    def __init__(self, server: Server, access: Access, directives: Directives, name: str) -> None:
+        super().__init__(server, access, directives)
+        made = access.certificates
+        tls = (made.server_context, made.client_context) if made else None
+        self.relay = Relay(name, access.listen_on, self.port, tls)
+
+    def release(self) -> None:
+        self.relay.close()
+        super().release()
+
+    def _placed(self, directives: Directives) -> dict[str, object]:
+        hidden = {"bind": LOOPBACK, **self._listening_on(self.relay.server_port)}
+        return {"replica-announce-port": self.port, **super()._placed(directives), **hidden}
+
+    def _spawn(self, arguments: list[str]) -> int:
+        pid = super()._spawn(arguments)
+        self.relay.server_started(pid)
+        return pid
+
+    def _poll(self) -> int | None:
+        if (code := super()._poll()) is not None:
+            self.relay.server_ended()
         return code

@@ -19,6 +19,7 @@ from replnode.harness.cluster.reset import Reset
 from replnode.harness.cluster.switching import Switching
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import HarnessError
+from replnode.harness.faults.clients import Clients
 from replnode.harness.node.directives import normalise
 from replnode.harness.node.faults import milliseconds
 from replnode.harness.node.node import Node
@@ -100,7 +101,7 @@ class Cluster:
         if self._started:
             raise HarnessError("a cluster starts only once")
         try:
-            backend = open_backend(self._plan.backend, self._plan.access)
+            backend = open_backend(self._plan.backend, self._plan.access, self._plan.relay)
             self._cleanup.callback(backend.close)
             members = self._started = Members(self._plan, backend)
             self._cleanup.callback(members.close)
@@ -180,6 +181,12 @@ class Cluster:
             raise HarnessError(f"{replica.name} is the master; a link is named by its replica")
         return Link(upstream, replica)
 
+    def clients(self, node: Node | None = None, name: str | None = None) -> Clients:
+        """The application's connections, to take faults: those to `node` or to any node, and with
+        `name` only those of that CLIENT SETNAME."""
+        self._members.check(*([] if node is None else [node]))
+        return self._members.faults.clients(node, name)
+
     def partition(self, node: Node) -> None:
         """Part `node` silently from every other node until `heal`.
 
@@ -187,6 +194,16 @@ class Cluster:
         """
         self._members.check(node)
         self._members.partition(node)
+
+    def isolate(self, node: Node) -> None:
+        """Part `node` silently from the other nodes and from the Sentinels until `heal`.
+
+        The application still reaches it, so an isolated master goes on taking writes after it has
+        been replaced. Real Sentinels replace it by themselves; otherwise call `promote`.
+        """
+        self._members.check(node)
+        with self._members.lock:
+            self._members.isolate(node)
 
     def heal(self) -> None:
         """End all faults and partitions, thaw frozen nodes and demote stale masters.

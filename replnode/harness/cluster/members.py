@@ -17,6 +17,7 @@ from replnode.harness.cluster.plan import Plan
 from replnode.harness.cluster.strays import Strays
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import HarnessError
+from replnode.harness.faults.cluster_faults import ClusterFaults
 from replnode.harness.node.node import Node, PlacedNode
 from replnode.output import printable
 
@@ -29,6 +30,7 @@ class Members:
         self.backend = backend
         self.nodes: list[Node] = []
         self.strays = Strays(self)
+        self.faults = ClusterFaults(lambda: list(self.nodes))
         self.isolated: set[Node] = set()
         self.lock = threading.RLock()
         """Held by whoever changes the cluster. Reading `topology` needs no lock."""
@@ -69,6 +71,7 @@ class Members:
             for node in self.nodes:
                 self.strays.forget(node)
                 cleanup.callback(node.close)
+            self.faults.close()
 
     def check(self, *nodes: Node) -> None:
         for node in nodes:
@@ -91,10 +94,21 @@ class Members:
         for node in self.nodes:
             if obstacle := self.strays.obstacle(node):
                 lines.append(f"{node.name} has yet to follow its new upstream: {obstacle}")
-        return list(map(printable, lines))
+        return list(map(printable, lines + self.faults.describe()))
 
     def partition(self, node: Node) -> None:
-        self.backend.partition(node, [other for other in self.nodes if other is not node])
+        if self._plan.relay:
+            self.faults.partition(node)
+        else:
+            self.backend.partition(node, [other for other in self.nodes if other is not node])
+
+    def isolate(self, node: Node) -> None:
+        if self._plan.backend == "docker":  # which has no real Sentinels
+            self.partition(node)
+        else:
+            self.faults.isolate(node)
+        self.isolated.add(node)
+        self.notice_change()
 
     def advance_clock(self, step_ms: int) -> None:
         if real := [node.name for node in self.nodes if not node.is_replnode]:
@@ -110,12 +124,17 @@ class Members:
         """One node that refuses does not keep the others from being healed."""
         self.isolated.clear()
         self.backend.heal(self.nodes)
+        thawed = [node for node in self.nodes if node.frozen]
+        for node in thawed:
+            node._resume()
+        self.faults.heal()
         refusals = []
         for node in self.nodes:
             try:
-                node.thaw()
                 if node.running and node._takes_faults:
                     node.faults.heal()
+                if node in thawed:
+                    self.welcome_back(node)
             except HarnessError as error:
                 refusals.append(error)
         for node in self.strays.withheld():
@@ -127,6 +146,7 @@ class Members:
     def forget_faults(self) -> None:
         """Forget all that a node would be told on its return."""
         self.isolated.clear()
+        self.faults.reset()
         self.backend.heal(self.nodes)
         self._clock_ahead_ms = 0
         self._clocks_ahead_ms.clear()
@@ -135,6 +155,7 @@ class Members:
         """The command line has the last word, whatever CONFIG REWRITE left in the file."""
         with self.lock:
             self.starting.emit()
+            self.faults.node_starting(node)
             self.strays.forget(node)
             self._clocks_ahead_ms.pop(node, None)
             upstream = self.upstream_of(node)
@@ -143,6 +164,7 @@ class Members:
 
     def welcome_back(self, node: Node) -> None:
         with self.lock:
+            self.faults.node_returned(node)
             self.notice_change()
             self.strays.tell([node], PATIENCE_S)
             self._set_clock(node)

@@ -17,6 +17,7 @@ from replnode.harness.info import parse_info
 from replnode.harness.node.connections import ThreadConnections
 from replnode.harness.node.directives import normalise
 from replnode.harness.node.faults import Faults
+from replnode.harness.relay.relay import Relay
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
 from replnode.output import printable_lines
 
@@ -274,7 +275,7 @@ class Node:
         """The node has ended or been frozen."""
 
     @property
-    def _relay(self) -> Any:
+    def _relay(self) -> Relay | None:
         return self._runtime.relay
 
     @property
