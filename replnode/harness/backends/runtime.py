@@ -131,7 +131,7 @@ class ProcessRuntime(Runtime):
 
 
 class RelayedRuntime(ProcessRuntime):
-    """A relay has the node's port. The server listens on a hidden one, and announces the relay's."""
+    """A relay has the node's port. The server listens on a hidden one, and announces this one."""
 
     relay: Relay
 
