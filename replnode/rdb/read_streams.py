@@ -1,23 +1,36 @@
-"""Read a stream, in any of its three encodings.
+"""Read a stream, in any of its five encodings.
 
-Entries come in nodes. A node is a listpack that opens with its counts and its first entry's
-field names; each entry gives its id relative to the node's, and may leave out those names.
+Entries come in nodes. Each is a listpack that opens with its numbers of live and deleted entries,
+and goes on as `store.stream.blocks` describes; once checked, it is kept as it is. The counters,
+the groups and the producers follow. Each encoding adds to the one before it:
+
+| type | RDB | adds |
+| --- | --- | --- |
+| 19 | 10 | the stream's counters, and how many entries each group has read |
+| 21 | 11 | a consumer's active time |
+| 26 | 13 | the idempotent producers, after the groups |
+| 27 | 14 | the entries that XNACK released, after each group's consumers |
 """
 
+import re
 import struct
-from collections.abc import Iterator
 
-from sortedcontainers import SortedDict
-
+from replnode.native import loops
 from replnode.rdb.format import UINT64_MASK, Kind, RdbError
 from replnode.rdb.listpack import unpack_listpack
 from replnode.rdb.source import Reading, Source
-from replnode.store.stream import UNKNOWN, Consumer, Delivery, Group, Stream, StreamId
-from replnode.store.stream.producers import Producers
+from replnode.store.stream import Consumer, Entries, Group, Producers, Stream, StreamId
+from replnode.store.stream.blocks import DELETED, HEADER, Block, walk, without_deleted
+from replnode.store.stream.ids import ID_BYTES, RawId
+from replnode.store.stream.items import pack_items
+from replnode.store.stream.producers import LONGEST_DURATION_S, MOST_ITEMS
+from replnode.store.stream.rows import rearrange
 
-RAW_ID = struct.Struct(">QQ")
-WITH_PRODUCERS, WITH_RELEASES = 26, 27
-DELETED, SAME_FIELDS = 1, 2  # an entry's flags
+# A delivery is an id, a little-endian time, and a count that nearly always takes one byte.
+SHORT_DELIVERY_BYTES = ID_BYTES + 8 + 1
+_short_deliveries = re.compile(rb"(?:.{24}[\0-\x3f]){16,4096}+", re.DOTALL).match
+_TIME_AND_COUNT = struct.Struct(">qQ")
+_IDS_AT_ONCE = 4096
 
 
 def read_stream(source: Source, kind: Kind) -> Reading[Stream]:
@@ -28,6 +41,7 @@ def read_stream(source: Source, kind: Kind) -> Reading[Stream]:
     stream = Stream(entries, (yield from _read_id(source)), entries_added=len(entries))
     if stream.top_id > stream.last_id:
         raise RdbError("Stream has an entry beyond its last ID")
+    entries.clear_above(stream.last_id)
     if kind >= Kind.STREAM_2:
         yield from _read_id(source)  # the first id, which the entries tell
         stream.max_deleted_id = yield from _read_id(source)
@@ -37,75 +51,56 @@ def read_stream(source: Source, kind: Kind) -> Reading[Stream]:
         if name in stream.groups:
             raise RdbError("Duplicated consumer group name")
         stream.groups[name] = yield from _read_group(source, kind, stream)
-    if kind >= WITH_PRODUCERS:
+    if kind >= Kind.STREAM_4:
         producers = yield from _read_producers(source)
-        stream.producers = None if producers == Producers() else producers
+        if producers != Producers() or any(g.released_count for g in stream.groups.values()):
+            stream.producers = producers
     return stream
 
 
-def _read_producers(source: Source) -> Reading[Producers]:
-    producers = Producers((yield from source.length()), (yield from source.length()))
+def _read_entries(source: Source) -> Reading[Entries]:
+    blocks: list[Block] = []
     for _ in range((yield from source.length())):
-        items = producers.items[(yield from source.string())] = {}
-        for _ in range((yield from source.length())):
-            item = yield from source.string()
-            items[item] = yield from _read_id(source)
-    producers.added = yield from source.length()
-    producers.duplicates = yield from source.length()
-    return producers
-
-
-def _read_entries(source: Source) -> Reading[SortedDict]:
-    entries: dict[StreamId, list[bytes]] = {}
-    newest = (-1, -1)
-    for _ in range((yield from source.length())):
-        raw_id = yield from source.string()
-        if len(raw_id) != RAW_ID.size:
+        first_id = yield from source.string()
+        if len(first_id) != ID_BYTES:
             raise RdbError("Stream node key entry is not the size of a stream ID")
-        items = unpack_listpack((yield from source.string()))
-        try:
-            for entry_id, fields in _node_entries(RAW_ID.unpack(raw_id), items):
-                if entry_id <= newest:
-                    raise RdbError("Stream entries out of order")
-                entries[entry_id] = fields
-                newest = entry_id
-        except (ValueError, IndexError):
-            raise RdbError("Stream listpack integrity check failed") from None
-    return SortedDict(entries)
+        listpack = yield from source.string()
+        block = loops.block_from_node(first_id, listpack) if loops else None
+        block = block or block_from_node_in_python(first_id, listpack)
+        if not HEADER.unpack_from(block)[2]:
+            continue
+        if blocks and _overlap(blocks[-1], block):
+            blocks[-1], block = without_deleted(blocks[-1])[0], without_deleted(block)[0]
+            if _overlap(blocks[-1], block):
+                raise RdbError("Stream entries out of order")
+        blocks.append(block)
+    return Entries(blocks)
 
 
-def _node_entries(node_id: StreamId, items: list[bytes]) -> Iterator[tuple[StreamId, list[bytes]]]:
-    """Raises ValueError or IndexError unless the items make a node."""
-    live, deleted, name_count = map(int, items[:3])
-    position = 4 + name_count
-    if min(live, deleted, name_count) < 0 or int(items[position - 1]):
-        raise ValueError
-    names = items[3 : position - 1]
-    for _ in range(live + deleted):
-        flags, ms, sequence = map(int, items[position : position + 3])
-        start = position + 3
-        if flags & SAME_FIELDS:
-            end = start + name_count
-            fields = names * 2
-            fields[::2], fields[1::2] = names, items[start:end]
-        else:
-            end = start + 1 + 2 * int(items[start])
-            fields = items[start + 1 : end]
-        if end < start or int(items[end]) != end - position:
-            raise ValueError
-        position = end + 1
-        if not flags & DELETED:
-            live -= 1
-            yield (node_id[0] + ms & UINT64_MASK, node_id[1] + sequence & UINT64_MASK), fields
-    if live or position != len(items):
-        raise ValueError
+def _overlap(earlier: Block, later: Block) -> bool:
+    return earlier[ID_BYTES : 2 * ID_BYTES] >= later[:ID_BYTES]
 
 
-def _estimate_entries_read(stream: Stream, last_read: StreamId) -> int:
-    """For the first encoding, which has no counters. Only the stream's two ends are certain."""
-    if not stream.entries or last_read == stream.last_id:
-        return len(stream)
-    return UNKNOWN if last_read > stream.first_id else int(last_read == stream.first_id)
+def block_from_node_in_python(first_id: RawId, listpack: bytes) -> Block:
+    """The compiled twin leaves every unusual node to this, so each error is worded once."""
+    items = unpack_listpack(listpack)
+    block = Block(HEADER.size) + pack_items(items[2:])
+    block[:ID_BYTES] = first_id
+    try:
+        live, deleted = map(int, items[:2])
+        entries = list(walk(block))
+    except (ValueError, IndexError):
+        raise RdbError("Stream listpack integrity check failed") from None
+    if live + deleted != len(entries) or deleted != sum(each.flags & DELETED for each in entries):
+        raise RdbError("Stream listpack integrity check failed")
+    live_ids = [each.id for each in entries if not each.flags & DELETED]
+    if live_ids != sorted(set(live_ids)):
+        raise RdbError("Stream entries out of order")
+    ids = [each.id for each in entries] or [first_id]
+    if live and (ids[0] < first_id or ids != sorted(set(ids))):
+        return without_deleted(block)[0]
+    HEADER.pack_into(block, 0, first_id, ids[-1], live, len(entries), len(items) - 2)
+    return block
 
 
 def _read_id(source: Source) -> Reading[StreamId]:
@@ -115,47 +110,65 @@ def _read_id(source: Source) -> Reading[StreamId]:
 def _read_group(source: Source, kind: Kind, stream: Stream) -> Reading[Group]:
     group = Group((yield from _read_id(source)))
     if kind >= Kind.STREAM_2:
-        group.entries_read = signed((yield from source.length()))
+        group.entries_read = ((yield from source.length()) + 2**63 & UINT64_MASK) - 2**63
     else:
-        group.entries_read = _estimate_entries_read(stream, group.last_id)
-    unowned: dict[StreamId, Delivery] = {}
-    for _ in range((yield from source.length())):
-        entry_id = RAW_ID.unpack((yield from source.take(RAW_ID.size)))
-        if entry_id in unowned:
+        group.entries_read = stream.added_through(group.last_id)
+    unowned = missing = yield from source.length()
+    while missing:
+        records = yield from _read_deliveries(source, missing)
+        if not group.load_deliveries(records):
             raise RdbError("Duplicated global PEL entry")
-        delivered_ms = yield from source.integer(8)
-        unowned[entry_id] = Delivery(b"", delivered_ms, (yield from source.length()))
-    group.pending.update(unowned)
+        missing -= len(records) // (ID_BYTES + _TIME_AND_COUNT.size)
     for _ in range((yield from source.length())):
-        consumer = yield from _read_consumer(source, kind, unowned)
-        if group.consumers.setdefault(consumer.name, consumer) is not consumer:
-            raise RdbError("Duplicate stream consumer detected")
-    for _ in range((yield from source.length()) if kind >= WITH_RELEASES else 0):
-        entry_id = RAW_ID.unpack((yield from source.take(RAW_ID.size)))
-        if unowned.pop(entry_id, None) is None:
-            raise RdbError("Stream NACK zone entry not found in group global PEL")
-        group.released[entry_id] = None
+        unowned -= len((yield from _read_consumer(source, kind, group)).pending)
+    for _ in range((yield from source.length()) if kind >= Kind.STREAM_5 else 0):
+        if not group.load_release((yield from source.take(ID_BYTES))):
+            raise RdbError("Stream NACKed entry not found in group global PEL")
+        unowned -= 1
     if unowned:
         raise RdbError("Stream CG PEL entry without consumer")
     return group
 
 
-def _read_consumer(
-    source: Source, kind: Kind, unowned: dict[StreamId, Delivery]
-) -> Reading[Consumer]:
+def _read_deliveries(source: Source, limit: int) -> Reading[bytes]:
+    """One delivery or more, as `Group.load_deliveries` takes them."""
+    end = min(source.position + limit * SHORT_DELIVERY_BYTES, len(source.piece))
+    if run := _short_deliveries(source.piece, source.position, end):
+        source.position = run.end()
+        time, count = range(ID_BYTES + 7, ID_BYTES - 1, -1), range(ID_BYTES + 8, ID_BYTES + 9)
+        return rearrange(run[0], SHORT_DELIVERY_BYTES, range(ID_BYTES), time, bytes(7), count)
+    raw_id = yield from source.take(ID_BYTES)
+    return raw_id + _TIME_AND_COUNT.pack(
+        (yield from source.integer(8)), (yield from source.length())
+    )
+
+
+def _read_consumer(source: Source, kind: Kind, group: Group) -> Reading[Consumer]:
     name = yield from source.string()
+    if name in group.consumers:
+        raise RdbError("Duplicate stream consumer detected")
     seen_ms = yield from source.integer(8)
     active_ms = (yield from source.integer(8)) if kind >= Kind.STREAM_3 else seen_ms
-    consumer = Consumer(name, seen_ms, active_ms)
-    for _ in range((yield from source.length())):
-        entry_id = RAW_ID.unpack((yield from source.take(RAW_ID.size)))
-        if entry_id not in unowned:
+    consumer = group.consumers[name] = Consumer(name, seen_ms, active_ms)
+    count = yield from source.length()
+    while count:
+        ids = yield from source.take(min(count, _IDS_AT_ONCE) * ID_BYTES)
+        if not group.load_owner(ids, consumer):
             raise RdbError("Consumer entry not found in group global PEL")
-        consumer.pending[entry_id] = delivery = unowned.pop(entry_id)
-        delivery.consumer = name
+        count -= len(ids) // ID_BYTES
     return consumer
 
 
-def signed(number: int) -> int:
-    """The same low 64 bits, in two's complement."""
-    return (number + 2**63 & UINT64_MASK) - 2**63
+def _read_producers(source: Source) -> Reading[Producers]:
+    producers = Producers((yield from source.length()), (yield from source.length()))
+    if not (
+        0 < producers.duration_s <= LONGEST_DURATION_S and 0 < producers.max_items <= MOST_ITEMS
+    ):
+        raise RdbError("Stream IDMP duration or size out of range")
+    for _ in range((yield from source.length())):
+        producer = yield from source.string()
+        for _ in range((yield from source.length())):
+            producers.record(producer, (yield from source.string()), (yield from _read_id(source)))
+    producers.added = yield from source.length()
+    producers.duplicates = yield from source.length()
+    return producers

@@ -1,29 +1,63 @@
-"""Write a stream. `read_streams` describes the layout."""
+"""Write a stream, and say which RDB version it needs. `read_streams` describes the layout."""
 
-from collections.abc import Iterator
-
-from replnode.rdb.format import FIRST_WITH_LISTPACKS, FIRST_WITH_SET_LISTPACKS, UINT64_MASK, Kind
-from replnode.rdb.listpack import pack_listpack
+from replnode.rdb.format import (
+    FIRST_WITH_LISTPACKS,
+    FIRST_WITH_SET_LISTPACKS,
+    FIRST_WITH_STREAM_IDMP,
+    FIRST_WITH_STREAM_NACKS,
+    LENGTH_14_BITS,
+    UINT64_MASK,
+    Kind,
+    holds,
+)
+from replnode.rdb.listpack import END, UNKNOWN_COUNT
+from replnode.rdb.listpack import HEADER as LISTPACK_HEADER
 from replnode.rdb.output import Output
-from replnode.rdb.read_streams import RAW_ID, SAME_FIELDS, signed
-from replnode.store.stream import Group, Stream, StreamId
+from replnode.store.stream import MIN_ID, Group, Producers, Stream
+from replnode.store.stream.blocks import HEADER, Block
+from replnode.store.stream.groups import DETAILS, ROW_BYTES
+from replnode.store.stream.ids import ID_BYTES, pack_id
+from replnode.store.stream.items import pack_items
+from replnode.store.stream.rows import rearrange
 
-NODE_ENTRIES = 100
-NODE_BYTES = 4096
+OLDEST_VERSION = 9
+_KINDS = {
+    FIRST_WITH_STREAM_NACKS: Kind.STREAM_5,
+    FIRST_WITH_STREAM_IDMP: Kind.STREAM_4,
+    FIRST_WITH_SET_LISTPACKS: Kind.STREAM_3,
+    FIRST_WITH_LISTPACKS: Kind.STREAM_2,
+}
+_TIME = range(ID_BYTES + 7, ID_BYTES - 1, -1)  # where a pending row has it, lowest byte first
+_COUNT = range(ID_BYTES + 12, ID_BYTES + 20)
+_CHUNKS_AT_ONCE = 16
 
 
 def stream_kind(version: int) -> Kind:
-    if version >= FIRST_WITH_SET_LISTPACKS:
-        return Kind.STREAM_3
-    return Kind.STREAM_2 if version >= FIRST_WITH_LISTPACKS else Kind.STREAM
+    return next((kind for first, kind in _KINDS.items() if holds(version, first)), Kind.STREAM)
+
+
+def needed_version(stream: Stream, now_ms: int = 0) -> int:
+    """The oldest version that loses none of a stream's state. Statistics do not count.
+
+    With `now_ms`, neither do the producers' names whose time has run out.
+    """
+    if (producers := stream.producers) is not None:
+        if any(group.released_count for group in stream.groups.values()):
+            return FIRST_WITH_STREAM_NACKS
+        producers.forget_old(now_ms)
+        if producers.items or producers.is_configured:
+            return FIRST_WITH_STREAM_IDMP
+    if stream.entries_added != len(stream) or stream.max_deleted_id != MIN_ID:
+        return FIRST_WITH_LISTPACKS
+    return OLDEST_VERSION
 
 
 def write_stream(out: Output, stream: Stream) -> None:
     kind = stream_kind(out.version)
-    out.length(sum(1 for _ in _nodes(stream)))
-    for ids in _nodes(stream):
-        out.string(RAW_ID.pack(*ids[0]))
-        out.string(_pack_node(stream, ids))
+    blocks = [block for block in stream.entries.blocks if HEADER.unpack_from(block)[2]]
+    out.length(len(blocks))
+    for block in blocks:
+        _write_node(out, block)
     _lengths(out, len(stream), *stream.last_id)
     if kind >= Kind.STREAM_2:
         _lengths(out, *stream.first_id, *stream.max_deleted_id, stream.entries_added)
@@ -31,6 +65,8 @@ def write_stream(out: Output, stream: Stream) -> None:
     for name, group in sorted(stream.groups.items()):
         out.string(name)
         _write_group(out, group, kind)
+    if kind >= Kind.STREAM_4:
+        _write_producers(out, stream.producers or Producers())
 
 
 def _lengths(out: Output, *numbers: int) -> None:
@@ -38,32 +74,13 @@ def _lengths(out: Output, *numbers: int) -> None:
         out.length(number & UINT64_MASK)
 
 
-def _nodes(stream: Stream) -> Iterator[list[StreamId]]:
-    ids: list[StreamId] = []
-    node_bytes = 0
-    for entry_id, fields in stream.entries.items():
-        entry_bytes = sum(map(len, fields))
-        if ids and (len(ids) == NODE_ENTRIES or node_bytes + entry_bytes > NODE_BYTES):
-            yield ids
-            ids, node_bytes = [], 0
-        ids.append(entry_id)
-        node_bytes += entry_bytes
-    if ids:
-        yield ids
-
-
-def _pack_node(stream: Stream, ids: list[StreamId]) -> bytes:
-    node_ms, node_sequence = ids[0]
-    names = stream.entries[ids[0]][::2]
-    items: list[bytes | int] = [len(ids), 0, len(names), *names, 0]
-    for ms, sequence in ids:
-        fields = stream.entries[ms, sequence]
-        same = fields[::2] == names
-        start = len(items)
-        items += SAME_FIELDS if same else 0, signed(ms - node_ms), signed(sequence - node_sequence)
-        items += fields[1::2] if same else [len(fields) // 2, *fields]
-        items.append(len(items) - start)
-    return pack_listpack(items)
+def _write_node(out: Output, block: Block) -> None:
+    first_id, _, live, added, item_count = HEADER.unpack_from(block)
+    counts = pack_items((live, added - live))
+    size_bytes = LISTPACK_HEADER.size + len(counts) + len(block) - HEADER.size + 1
+    header = LISTPACK_HEADER.pack(size_bytes, min(item_count + 2, UNKNOWN_COUNT))
+    out.string(first_id)
+    out.string(b"".join((header, counts, memoryview(block)[HEADER.size :], bytes((END,)))))
 
 
 def _write_group(out: Output, group: Group, kind: Kind) -> None:
@@ -71,10 +88,9 @@ def _write_group(out: Output, group: Group, kind: Kind) -> None:
     if kind >= Kind.STREAM_2:
         _lengths(out, group.entries_read)
     out.length(len(group.pending))
-    for entry_id, delivery in group.pending.items():
-        out.raw(RAW_ID.pack(*entry_id))
-        out.time(delivery.delivered_ms)
-        _lengths(out, delivery.count)
+    chunks = group.pending.rows.chunks
+    for start in range(0, len(chunks), _CHUNKS_AT_ONCE):
+        _write_deliveries(out, b"".join(chunks[start : start + _CHUNKS_AT_ONCE]))
     out.length(len(group.consumers))
     for name, consumer in sorted(group.consumers.items()):
         out.string(name)
@@ -82,5 +98,32 @@ def _write_group(out: Output, group: Group, kind: Kind) -> None:
         if kind >= Kind.STREAM_3:
             out.time(consumer.active_ms)
         out.length(len(consumer.pending))
-        for entry_id in consumer.pending:
-            out.raw(RAW_ID.pack(*entry_id))
+        for ids in consumer.pending.rows.chunks:
+            out.raw(ids)
+    if kind >= Kind.STREAM_5:
+        out.length(group.released_count)
+        for entry_id in group.released:
+            out.raw(pack_id(*entry_id))
+
+
+def _write_deliveries(out: Output, rows: bytes) -> None:
+    *high_bytes, low_bytes = (rows[at::ROW_BYTES] for at in _COUNT)
+    if not b"".join(high_bytes).strip(b"\0") and max(low_bytes) < LENGTH_14_BITS:
+        out.raw(rearrange(rows, ROW_BYTES, range(ID_BYTES), _TIME, _COUNT[-1:]))
+        return
+    for start in range(0, len(rows), ROW_BYTES):
+        delivered_ms, _, count, _ = DETAILS.unpack_from(rows, start + ID_BYTES)
+        out.raw(rows[start : start + ID_BYTES])
+        out.time(delivered_ms)
+        out.length(count)
+
+
+def _write_producers(out: Output, producers: Producers) -> None:
+    _lengths(out, producers.duration_s, producers.max_items, len(producers.items))
+    for producer, items in sorted(producers.items.items()):
+        out.string(producer)
+        out.length(len(items))
+        for item, entry_id in items.items():
+            out.string(item)
+            _lengths(out, *entry_id)
+    _lengths(out, producers.added, producers.duplicates)

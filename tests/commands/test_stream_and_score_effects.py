@@ -55,7 +55,8 @@ EFFECTS = [
     "XADD s 3 f v",
     "XADD s 4 f v",
     "XGROUP CREATE s g 0",
-    *("MULTI", CLAIM("ann", "1-0", 1, "1-0"), CLAIM("ann", "2-0", 1, "2-0"), "EXEC"),
+    *("MULTI", CLAIM("ann", "1-0", 1, "1-0"), CLAIM("ann", "2-0", 1, "2-0")),
+    *("XGROUP SETID s g 2-0 ENTRIESREAD 2", "EXEC"),
     *("MULTI", "XGROUP CREATECONSUMER s g bob", "XGROUP SETID s g 3-0 ENTRIESREAD 3", "EXEC"),
     "XDEL s 2",
     *("MULTI", CLAIM("bob", "1-0", 2, "3-0"), CLAIM("ann", "2-0", 1, "3-0"), "EXEC"),
@@ -66,7 +67,7 @@ EFFECTS = [
 ]
 
 
-@pytest.mark.parametrize("server", ["replnode", "redis"])
+@pytest.mark.parametrize("server", ["replnode", "redis-7.4"])
 def test_the_aof_holds_outcomes_and_nothing_for_idle_writes(start_node, server):
     node = start_node(server, appendonly="yes", appendfsync="always")
     play(node, WRITES)

@@ -1,66 +1,19 @@
-"""Streams: managing consumer groups and their pending entries."""
+"""XGROUP, which manages a stream's consumer groups and their consumers."""
 
-from dataclasses import dataclass
-from itertools import islice
-
-from replnode.commands.streams.entries import report_bookkeeping
-from replnode.commands.streams.ids import (
-    format_id,
-    parse_end,
-    parse_id,
-    parse_position,
-    parse_start,
+from replnode.commands.streams.effects import (
+    replicate_counters,
+    report_bookkeeping,
+    serves_redis_6,
 )
-from replnode.engine.arguments import SYNTAX_ERROR, integer
+from replnode.commands.streams.ids import parse_id, parse_position
+from replnode.commands.streams.members import add_consumer
+from replnode.commands.streams.producers import new_stream
+from replnode.engine.arguments import integer, wrong_subcommand
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
-from replnode.resp.replies import NULL_ARRAY, OK, CommandError, Reply, text
+from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
-from replnode.store.stream import MIN_ID, UNKNOWN, Consumer, Delivery, Group, Stream
-
-
-@dataclass(slots=True)
-class OpenGroup:
-    """A group that a command is working on.
-
-    Reads and claims depend on the clock, so they are replicated as their outcomes.
-    """
-
-    session: Session
-    key: bytes
-    name: bytes
-    stream: Stream
-    group: Group
-
-    @classmethod
-    def of(
-        cls, session: Session, key: bytes, name: bytes, stream: Stream | None, context: str = ""
-    ) -> "OpenGroup":
-        if stream is None or name not in stream.groups:
-            raise CommandError(
-                f"NOGROUP No such key '{text(key)}' or consumer group '{text(name)}'{context}"
-            )
-        return cls(session, key, name, stream, stream.groups[name])
-
-    def greet(self, name: bytes) -> Consumer:
-        """The consumer, created if it is new, and marked as seen."""
-        _add_consumer(self.session, self.key, self.group, name)
-        consumer = self.group.consumers[name]
-        consumer.seen_ms = self.session.keyspace.now_ms
-        return consumer
-
-    def replicate_delivery(self, id_text: bytes, delivery: Delivery) -> None:
-        self.session.replicate(
-            *(b"XCLAIM", self.key, self.name, delivery.consumer, b"0", id_text),
-            *(b"TIME", b"%d" % delivery.delivered_ms, b"RETRYCOUNT", b"%d" % delivery.count),
-            *(b"FORCE", b"JUSTID", b"LASTID", format_id(self.group.last_id)),
-        )
-
-    def replicate_position(self) -> None:
-        self.session.replicate(
-            *(b"XGROUP", b"SETID", self.key, self.name, format_id(self.group.last_id)),
-            *(b"ENTRIESREAD", b"%d" % self.group.entries_read),
-        )
+from replnode.store.stream import MIN_ID, UNKNOWN, Group, Stream
 
 
 @command("xgroup|create", -5, "write denyoom", acl="stream", keys=key(2))
@@ -70,16 +23,17 @@ def create(session: Session, args: Args) -> Reply:
     name = args[2]
     stream = session.db.find(name, Stream) if may_create else _existing_stream(session, name)
     if len(args) > 8:
-        raise bad_subcommand(args)
+        raise wrong_subcommand(args)
     newest = MIN_ID if stream is None else stream.last_id
     last_id = newest if args[4] == b"$" else parse_id(args[4])
     if stream is None:
-        session.db.put(name, stream := Stream())
+        session.db.put(name, stream := new_stream(session))
         session.db.touch(name)
     if args[3] in stream.groups:
         raise CommandError("BUSYGROUP Consumer Group name already exists")
     stream.groups[args[3]] = Group(last_id, entries_read)
     report_bookkeeping(session, name, "xgroup-create")
+    _replicate_for_redis_6(session, args, entries_read, b"MKSTREAM")
     return OK
 
 
@@ -90,10 +44,11 @@ def setid(session: Session, args: Args) -> Reply:
     stream = _existing_stream(session, args[2])
     group = named_group(stream, args)
     if len(args) > 7:
-        raise bad_subcommand(args)
+        raise wrong_subcommand(args)
     group.last_id = stream.last_id if args[4] == b"$" else parse_position(args[4])
     group.entries_read = entries_read
     report_bookkeeping(session, args[2], "xgroup-setid")
+    _replicate_for_redis_6(session, args, entries_read)
     return OK
 
 
@@ -112,7 +67,10 @@ def destroy(session: Session, args: Args) -> Reply:
 def createconsumer(session: Session, args: Args) -> Reply:
     """Add a consumer to a group: key group consumer."""
     group = named_group(_existing_stream(session, args[2]), args)
-    return int(_add_consumer(session, args[2], group, args[4]))
+    if args[4] in group.consumers:
+        return 0
+    add_consumer(session, args[2], group, args[4])
+    return 1
 
 
 @command("xgroup|delconsumer", 5, "write", acl="stream", keys=key(2))
@@ -125,50 +83,6 @@ def delconsumer(session: Session, args: Args) -> Reply:
     return group.remove_consumer(args[4])
 
 
-@command("xack", -4, "write fast", acl="stream", keys=key(1))
-def xack(session: Session, args: Args) -> Reply:
-    """Mark a group's pending entries as done."""
-    stream = session.db.read(args[1], Stream)
-    if stream is None or args[2] not in stream.groups:
-        return 0
-    ids = list(map(parse_id, args[3:]))
-    acknowledged = sum(map(stream.groups[args[2]].acknowledge, ids))
-    session.keyspace.dirty += acknowledged
-    return acknowledged
-
-
-@command("xpending", -3, "readonly", acl="stream", keys=key(1))
-def xpending(session: Session, args: Args) -> Reply:
-    """Sum up or list the entries that a group has been given and has not acknowledged."""
-    if len(args) == 3:
-        return _pending_summary(open_group(session, args).group)
-    has_idle = args[3].lower() == b"idle"
-    if not 6 <= len(args) <= 9:
-        raise CommandError(SYNTAX_ERROR)
-    min_idle_ms = integer(args[4]) if has_idle else 0
-    words = args[5:] if has_idle else args[3:]
-    if len(words) < 3:
-        raise CommandError(SYNTAX_ERROR)
-    count, start, end = max(integer(words[2]), 0), parse_start(words[0]), parse_end(words[1])
-    group = open_group(session, args).group
-    owner = group.consumers.get(words[3]) if len(words) > 3 else group
-    if owner is None:
-        return []
-    now_ms = session.keyspace.now_ms
-    deliveries = ((found, owner.pending[found]) for found in owner.pending.irange(start, end))
-    rows = (
-        [format_id(entry_id), delivery.consumer, delivery.idle_ms(now_ms), delivery.count]
-        for entry_id, delivery in deliveries
-        if delivery.idle_ms(now_ms) >= min_idle_ms
-    )
-    return list(islice(rows, count))
-
-
-def open_group(session: Session, args: Args) -> OpenGroup:
-    """The group of a command that starts with a key and a group's name."""
-    return OpenGroup.of(session, args[1], args[2], session.db.read(args[1], Stream))
-
-
 def named_group(stream: Stream, args: Args) -> Group:
     """The group of a subcommand that starts with a key and a group's name."""
     if args[3] not in stream.groups:
@@ -178,19 +92,13 @@ def named_group(stream: Stream, args: Args) -> Group:
     return stream.groups[args[3]]
 
 
-def bad_subcommand(args: Args) -> CommandError:
-    return CommandError(
-        f"ERR unknown subcommand or wrong number of arguments for '{text(args[1])}'. "
-        f"Try {text(args[0].upper())} HELP."
-    )
-
-
-def _add_consumer(session: Session, stream_name: bytes, group: Group, name: bytes) -> bool:
-    if name in group.consumers:
-        return False
-    group.consumers[name] = Consumer(name, session.keyspace.now_ms)
-    report_bookkeeping(session, stream_name, "xgroup-createconsumer")
-    return True
+def _replicate_for_redis_6(session: Session, args: Args, entries_read: int, *more: bytes) -> None:
+    """Send the group's count in a command of its own."""
+    if len(args) > 6 and serves_redis_6(session):
+        session.replicate(*args[:5], *more)
+        if entries_read != UNKNOWN:
+            count = b"ENTRIESREAD", b"%d" % entries_read
+            replicate_counters(session, b"XGROUP", b"SETID", *args[2:5], *count)
 
 
 def _existing_stream(session: Session, name: bytes) -> Stream:
@@ -214,17 +122,5 @@ def _parse_options(args: Args, creating: bool) -> tuple[int, bool]:
             if entries_read < UNKNOWN:
                 raise CommandError("ERR value for ENTRIESREAD must be positive or -1")
         else:
-            raise bad_subcommand(args)
+            raise wrong_subcommand(args)
     return entries_read, may_create
-
-
-def _pending_summary(group: Group) -> Reply:
-    if not group.pending:
-        return [0, None, None, NULL_ARRAY]
-    ids = group.pending.keys()
-    shares = [
-        [name, b"%d" % len(consumer.pending)]
-        for name, consumer in sorted(group.consumers.items())
-        if consumer.pending
-    ]
-    return [len(ids), format_id(ids[0]), format_id(ids[-1]), shares]

@@ -1,16 +1,20 @@
-"""XINFO: the state of a stream, its groups and their consumers."""
+"""XINFO, which describes a stream, its groups and their consumers.
+
+A stream is shown as Redis 7.2 shows it until it uses idempotent producers or XNACK. From then on
+it has the fields that Redis 8.8 adds for those.
+"""
 
 from itertools import islice
 
-from replnode.commands.streams.entries import block_limits
-from replnode.commands.streams.groups import bad_subcommand, named_group
-from replnode.commands.streams.ids import entry_reply, format_id
-from replnode.engine.arguments import NO_SUCH_KEY, integer
+from replnode.commands.streams.groups import named_group
+from replnode.engine.arguments import NO_SUCH_KEY, integer, wrong_subcommand
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
-from replnode.store.stream import UNKNOWN, Consumer, Group, Stream
+from replnode.store.stream import MAX_ID, MIN_ID, UNKNOWN, Consumer, Group, Stream
+from replnode.store.stream.entries import ALL
+from replnode.store.stream.ids import format_id
 
 Fields = dict[bytes, Reply]
 
@@ -23,7 +27,10 @@ _DEFAULT_COUNT = 10
     "readonly",
     acl="stream",
     keys=key(2),
-    differs="There is no radix tree: `radix-tree-nodes` is always `radix-tree-keys` plus one.",
+    differs=(
+        "There is no radix tree: `radix-tree-nodes` is always `radix-tree-keys` plus one. The "
+        "fields of Redis 8.6 and 8.8 appear once a stream has used `IDMP`, XCFGSET or XNACK."
+    ),
 )
 def describe_stream(session: Session, args: Args) -> Reply:
     """Describe a stream: key [FULL [COUNT n]]."""
@@ -31,12 +38,12 @@ def describe_stream(session: Session, args: Args) -> Reply:
     if len(args) == 3:
         return _summary(session, stream) | {
             b"groups": len(stream.groups),
-            b"first-entry": entry_reply(stream, stream.first_id) if stream else None,
-            b"last-entry": entry_reply(stream, stream.top_id) if stream else None,
+            b"first-entry": stream.entries.find(stream.first_id),
+            b"last-entry": stream.entries.find(stream.top_id),
         }
     count = _parse_full(args)
     return _summary(session, stream) | {
-        b"entries": [entry_reply(stream, entry_id) for entry_id in islice(stream.entries, count)],
+        b"entries": stream.entries.between(MIN_ID, MAX_ID, count),
         b"groups": [_group_in_full(stream, name, count) for name in sorted(stream.groups)],
     }
 
@@ -74,20 +81,20 @@ def _read_stream(session: Session, name: bytes) -> Stream:
     return stream
 
 
-def _parse_full(args: Args) -> int | None:
-    """How many items each list may show. None means all."""
+def _parse_full(args: Args) -> int:
+    """How many items each list may show."""
     words = [word.lower() for word in args[3:]]
     if words == [b"full"]:
         return _DEFAULT_COUNT
     if words[:-1] != [b"full", b"count"]:
-        raise bad_subcommand(args)
+        raise wrong_subcommand(args)
     count = integer(args[-1])
-    return _DEFAULT_COUNT if count < 0 else count or None
+    return _DEFAULT_COUNT if count < 0 else count or ALL
 
 
 def _summary(session: Session, stream: Stream) -> Fields:
-    blocks = stream.block_count(block_limits(session))
-    return {
+    blocks = len(stream.entries.blocks)
+    fields: Fields = {
         b"length": len(stream),
         b"radix-tree-keys": blocks,
         b"radix-tree-nodes": blocks + 1,
@@ -95,6 +102,17 @@ def _summary(session: Session, stream: Stream) -> Fields:
         b"max-deleted-entry-id": format_id(stream.max_deleted_id),
         b"entries-added": stream.entries_added,
         b"recorded-first-entry-id": format_id(stream.first_id),
+    }
+    if (producers := stream.producers) is None:
+        return fields
+    producers.forget_old(session.keyspace.now_ms)
+    return fields | {
+        b"idmp-duration": producers.duration_s,
+        b"idmp-maxsize": producers.max_items,
+        b"pids-tracked": len(producers.items),
+        b"iids-tracked": producers.item_count,
+        b"iids-added": producers.added,
+        b"iids-duplicates": producers.duplicates,
     }
 
 
@@ -106,14 +124,15 @@ def _progress(stream: Stream, group: Group) -> Fields:
     }
 
 
-def _group_in_full(stream: Stream, name: bytes, count: int | None) -> Fields:
+def _group_in_full(stream: Stream, name: bytes, count: int) -> Fields:
     group = stream.groups[name]
     return {
         b"name": name,
         **_progress(stream, group),
         b"pel-count": len(group.pending),
+        **({b"nacked-count": group.released_count} if stream.producers else {}),
         b"pending": [
-            [format_id(entry_id), delivery.consumer, delivery.delivered_ms, delivery.count]
+            [format_id(entry_id), delivery.consumer or b"", delivery.delivered_ms, delivery.count]
             for entry_id, delivery in islice(group.pending.items(), count)
         ],
         b"consumers": [
@@ -122,7 +141,7 @@ def _group_in_full(stream: Stream, name: bytes, count: int | None) -> Fields:
     }
 
 
-def _consumer_in_full(consumer: Consumer, count: int | None) -> Fields:
+def _consumer_in_full(consumer: Consumer, count: int) -> Fields:
     return {
         b"name": consumer.name,
         b"seen-time": consumer.seen_ms,

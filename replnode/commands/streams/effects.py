@@ -1,0 +1,52 @@
+"""What stream commands report: to subscribers, and to replicas that may be older than we are.
+
+A write goes to the replicas in the oldest form that says the same. For most of what Redis 8 added,
+that is XACK, XDEL and a plain XADD or XTRIM.
+
+Redis 6.2 is a case of its own. It lacks the counters of a stream and of a group, and refuses a
+whole command that sets one, though every later server sends such commands. A 6.2 replica can only
+sync while `rdb-version` is 9, so with that setting the effects take forms that it accepts too.
+"""
+
+from collections.abc import Iterable
+
+from replnode.engine.session import Session
+from replnode.store.stream import Stream, StreamId
+from replnode.store.stream.ids import format_id
+
+_VERSION_OF_REDIS_6 = 9
+
+
+def report_bookkeeping(session: Session, name: bytes, event: str) -> None:
+    """Report a change that leaves the entries alone. In Redis those do not disturb WATCH."""
+    session.keyspace.dirty += 1
+    session.db.announce(name, "t", event)
+
+
+def serves_redis_6(session: Session) -> bool:
+    return session.config.rdb_version == _VERSION_OF_REDIS_6
+
+
+def report_newer(
+    session: Session, what: str, redis: tuple[int, ...], valkey: tuple[int, ...] = ()
+) -> None:
+    """Tell of an effect that has no older form, and of the first versions that understand it."""
+    if not session.obeyed:
+        session.keyspace.newer_effect.emit(what, redis, valkey)
+
+
+def replicate_counters(session: Session, *command: bytes) -> None:
+    """Replicate a command that only sets counters, which Redis 6.2 does without."""
+    session.replicate(*command)
+    if serves_redis_6(session):
+        report_newer(session, f"{command[0].upper().decode()} with a counter", (7, 0), (7, 2))
+
+
+def drop_from_groups(session: Session, key: bytes, stream: Stream, ids: Iterable[StreamId]) -> int:
+    """Let no group wait for these entries any longer, as DELREF asks. Returns how many did."""
+    ids, total = list(ids), 0
+    for name, group in stream.groups.items():
+        if group.pending and (dropped := list(filter(group.acknowledge, ids))):
+            session.replicate(b"XACK", key, name, *map(format_id, dropped))
+            total += len(dropped)
+    return total
