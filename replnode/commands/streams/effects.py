@@ -4,8 +4,9 @@ A write goes to the replicas in the oldest form that says the same. For most of 
 that is XACK, XDEL and a plain XADD or XTRIM.
 
 Redis 6.2 is a case of its own. It lacks the counters of a stream and of a group, and refuses a
-whole command that sets one, though every later server sends such commands. A 6.2 replica can only
-sync while `rdb-version` is 9, so with that setting the effects take forms that it accepts too.
+whole command that sets one, though every later server sends such commands. A 6.2 replica needs
+RDB version 9. So once a replica has needed that, or while `rdb-version` asks for it, the effects
+take forms that 6.2 accepts too.
 """
 
 from collections.abc import Iterable
@@ -24,7 +25,7 @@ def report_bookkeeping(session: Session, name: bytes, event: str) -> None:
 
 
 def serves_redis_6(session: Session) -> bool:
-    return session.config.rdb_version == _VERSION_OF_REDIS_6
+    return session.keyspace.serves_redis_6 or session.config.rdb_version == _VERSION_OF_REDIS_6
 
 
 def report_newer(

@@ -105,10 +105,22 @@ class Entries(Mapping[StreamId, list[bytes]]):
     def delete(self, entry_id: StreamId) -> bool:
         raw_id = pack_id(*entry_id)
         index = self._index_of(raw_id)
-        if index < 0 or not self._flag(self.blocks[index], raw_id, raw_id, 1):
+        if index < 0 or not self.flag(self.blocks[index], raw_id, raw_id, 1):
             return False
-        if not HEADER.unpack_from(self.blocks[index])[2]:
-            self.size_bytes -= len(self.blocks.pop(index))
+        self.drop_if_empty(index)
+        return True
+
+    def flag(self, block: Block, low: RawId, high: RawId, limit: int) -> int:
+        """Delete the first `limit` entries of an interval from one block, which stays."""
+        flagged = delete_entries(block, low, high, limit)
+        self.count -= flagged
+        self._first_id = None
+        return flagged
+
+    def drop_if_empty(self, index: int) -> bool:
+        if HEADER.unpack_from(self.blocks[index])[2]:
+            return False
+        self.size_bytes -= len(self.blocks.pop(index))
         return True
 
     def trim(self, length: int, below: RawId | None, budget: int | None) -> int:
@@ -150,16 +162,10 @@ class Entries(Mapping[StreamId, list[bytes]]):
 
     def _flag_oldest(self, block: Block, limit: int, below: RawId | None) -> int:
         if below is None:
-            return self._flag(block, LOWEST, HIGHEST, limit)
+            return self.flag(block, LOWEST, HIGHEST, limit)
         older = read_entries(block, LOWEST, below, ALL, None, None)
         older -= read_entries(block, below, below, 1, None, None)
-        return self._flag(block, LOWEST, HIGHEST, min(older, limit))
-
-    def _flag(self, block: Block, low: RawId, high: RawId, limit: int) -> int:
-        flagged = delete_entries(block, low, high, limit)
-        self.count -= flagged
-        self._first_id = None
-        return flagged
+        return self.flag(block, LOWEST, HIGHEST, min(older, limit))
 
     def _index_of(self, raw_id: RawId) -> int:
         """The last block that starts at or before an id, or -1."""

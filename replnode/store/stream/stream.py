@@ -1,6 +1,5 @@
 """The stream itself: its entries, its groups, and the counters that tell how far each has read."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from replnode.store.stream.blocks import HEADER, append_entry
@@ -79,21 +78,25 @@ class Stream:
 
         As in Redis, it ends with the first block that it could not have dropped whole.
         """
-        removed: list[StreamId] = []
+        entries, removed, index = self.entries, list[StreamId](), 0
         read_by_all = min((group.last_id for group in self.groups.values()), default=MAX_ID)
-        for ids, last_id in self._blocks_as_ids():
-            if len(self) <= length or (budget and len(removed) + len(ids) > budget):
+        while index < len(entries.blocks) and len(self) > length:
+            block = entries.blocks[index]
+            _, last_id, live, _, _ = HEADER.unpack_from(block)
+            if budget and len(removed) + live > budget:
                 break
-            whole = len(self) - len(ids) >= length and (below is None or last_id < below)
-            for entry_id in ids:
+            whole = len(self) - live >= length and (below is None or unpack_id(last_id) < below)
+            for raw_id in ids_in(block):
+                entry_id = unpack_id(raw_id)
                 too_new = below is not None and entry_id >= below
                 if too_new or len(self) <= length or (spare_needed and entry_id > read_by_all):
                     return removed
                 if not (spare_needed and self.is_needed(entry_id)):
-                    self.entries.delete(entry_id)
+                    entries.flag(block, raw_id, raw_id, 1)
                     removed.append(entry_id)
             if not whole:
                 break
+            index += not entries.drop_if_empty(index)
         return removed
 
     def read_on(self, group: Group, limit: int, ids: list[RawId]) -> list[Entry]:
@@ -144,11 +147,3 @@ class Stream:
 
     def _has_gaps_from(self, entry_id: StreamId) -> bool:
         return self.max_deleted_id >= entry_id and self.max_deleted_id != MIN_ID
-
-    def _blocks_as_ids(self) -> Iterator[tuple[list[StreamId], StreamId]]:
-        """Each block's live ids and its last id. The caller may delete entries of that block."""
-        blocks, index = self.entries.blocks, 0
-        while index < len(blocks):
-            block_count, block = len(blocks), blocks[index]
-            yield list(map(unpack_id, ids_in(block))), unpack_id(HEADER.unpack_from(block)[1])
-            index += len(blocks) == block_count
