@@ -10,9 +10,10 @@ from pathlib import Path
 from replnode.commands.admin.command import group_of
 from replnode.config.directive import Trait
 from replnode.config.table import DIRECTIVES, OBSOLETE, REFUSED
+from tests.docs import reference
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-PAGES = (DOCS / "configuration.md", DOCS / "commands.md")
+PAGES = (DOCS / "configuration.md", DOCS / "commands.md", DOCS / "python.md")
 
 _REGION = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PACKAGES_WITH_COMMANDS = ("engine", "commands", "persistence", "replication", "server")
@@ -58,6 +59,7 @@ def render(page):
         "inert": _inert,
         "refused": _refused,
         "commands": _commands,
+        "reference": reference.render,
         "differences": _differences,
     }
     return _REGION.sub(lambda found: found[1] + regions[found[2]]() + found[3], page)
