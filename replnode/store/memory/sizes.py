@@ -35,7 +35,7 @@ def key_bytes(key: bytes, value: Value, config: Config, samples: int = DEFAULT_S
         is_number = len(value) < 19 and value.isdigit()  # which the object itself holds
         return size if is_number else size + _string_bytes(len(value))
     if isinstance(value, Stream):
-        return size + int(getattr(value, "size_bytes", 0))
+        return size + value.size_bytes
     if isinstance(value, deque):
         return size + _packed_bytes(len(value), _mean_length(value, samples) + _PACKED_ITEM_BYTES)
     if isinstance(value, Hash):
