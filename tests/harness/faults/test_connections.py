@@ -1,0 +1,173 @@
+"""Faults on whole connections, who is spared, and the record of requests."""
+
+import time
+
+import pytest
+
+from replnode.harness import HarnessError, ReplyError, wait_until
+from tests.harness.faults.wire import assert_closed, assert_silent, send_together
+
+
+@pytest.mark.parametrize(
+    ("fault", "amount", "least_s"),
+    [("delay", 0.1, 0.1), ("throttle", 2000, 0.07), ("fragment", 2, 0.04)],
+)
+def test_replies_are_slowed_and_arrive_whole(cluster, app, fault, amount, least_s):
+    with getattr(cluster.clients(), fault)(amount):
+        started = time.monotonic()
+        assert app.execute("ECHO", "x" * 200) == b"x" * 200
+        assert time.monotonic() - started >= least_s
+
+
+def test_healing_delivers_what_was_delayed(cluster, app):
+    cluster.clients().delay(600)
+    app.send("INCR", "n")
+    wait_until(lambda: cluster.master.execute("GET", "n"))
+    assert_silent(app)
+    cluster.clients().heal()
+    assert app.read() == 1
+
+
+def test_a_delayed_reply_arrives_before_the_close_that_followed_it(cluster, app):
+    with cluster.clients().delay(0.05):
+        send_together(app, "INCR n", "QUIT")
+        assert [app.read(), app.read()] == [1, b"OK"]
+        assert_closed(app)
+
+
+def test_drop_closes_the_connections_that_exist(cluster, app, connect):
+    unused, own = connect(), cluster.master.client()
+    assert cluster.clients().drop().matched == 2
+    assert_closed(app)
+    assert_closed(unused)
+    assert connect().execute("PING") == own.execute("PING") == b"PONG"
+
+
+def test_cut_closes_new_connections_too(cluster, app, connect):
+    with cluster.clients().cut():
+        assert_closed(app)
+        for first in (["PING"], ["SET", "k", "v"]):
+            with pytest.raises(ConnectionError):
+                connect().execute(*first)
+    assert connect().execute("GET", "k") is None
+
+
+def test_a_black_hole_keeps_everything_until_it_is_healed(cluster, app, connect):
+    with cluster.clients().blackhole():
+        new = connect()
+        for client in (app, new):
+            client.send("INCR", "n")
+            assert_silent(client)
+        assert cluster.master.execute("GET", "n") is None
+    assert {app.read(), new.read()} == {1, 2}
+
+
+def test_a_black_hole_hides_that_the_server_has_closed(cluster, app):
+    with cluster.clients().blackhole():
+        cluster.master.execute("CLIENT", "KILL", "TYPE", "normal")
+        assert_silent(app)
+    assert_closed(app)
+
+
+def test_a_half_open_connection_stays_silent_whatever_happens(cluster, app, connect):
+    app.execute("SUBSCRIBE", "news")
+    cluster.clients().half_open()
+    assert connect().execute("PUBLISH", "news", "hello") == 1
+    app.send("PING")
+    cluster.heal()
+    cluster.promote(cluster.replicas[0])
+    assert_silent(app)
+    cluster.reset()
+    assert_closed(app)
+
+
+@pytest.mark.parametrize("fault", ["cut", "blackhole"])
+def test_replicas_and_the_harness_are_spared(cluster, fault):
+    clients = cluster.clients().record()
+    getattr(clients, fault)()
+    clients.on(times=None).lose_request()
+    cluster.master.client().execute("SET", "k", "v")
+    cluster.link(cluster.replicas[0]).full_sync()
+    cluster.assert_converged()
+    cluster.failover()
+    cluster.assert_converged()
+    assert clients.requests() == []
+
+
+def test_a_named_fault_adds_to_a_general_one_and_ends_alone(cluster, app, connect):
+    worker = connect(name="worker")
+    with cluster.clients().delay(600):
+        with cluster.clients(name="worker").cut():
+            assert_closed(worker)
+        app.send("PING")
+        assert_silent(app)
+        assert "client *" in cluster.master.faults.status()
+        cluster.clients(cluster.master).heal()
+        assert app.read() == b"PONG"
+        assert "client *" in cluster.replicas[0].faults.status()
+
+
+def test_a_fault_set_on_a_node_that_is_away_meets_it_on_its_return(cluster, connect):
+    master, replica = cluster.nodes
+    replica.kill()
+    master.freeze()
+    cluster.clients().cut()
+    master.thaw()
+    replica.start()
+    for node in cluster.nodes:
+        with pytest.raises(ConnectionError):
+            connect(node).execute("GET", "k")
+
+
+def test_a_subscriber_behind_a_fault_meets_its_output_limit(cluster, app):
+    cluster.master.execute("CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0")
+    app.execute("SUBSCRIBE", "news")
+    with cluster.clients().blackhole():
+        wait_until(lambda: not cluster.master.client().execute("PUBLISH", "news", "x" * 900_000))
+
+
+def test_requests_are_recorded_in_one_order_and_outlast_their_node(cluster, connect):
+    master, replica = cluster.nodes
+    connect().execute("SET", "before", "v")
+    cluster.clients().record()
+    writer, reader = connect(master, "writer"), connect(replica)
+    writer.execute("set", "k", b"a \xff")
+    reader.execute("GET", "k")
+    with pytest.raises(ReplyError):
+        reader.execute("AUTH", "secret")
+    with cluster.clients().on("DEL").lose_request(), pytest.raises(ConnectionError):
+        writer.execute("DEL", "k")
+    master.kill()
+    seen = [
+        (r.node, r.connection, r.name, str(r), r.setup, r.fault, r.ran)
+        for r in cluster.clients().requests()
+    ]
+    assert seen == [
+        (master, 1, "writer", "CLIENT SETNAME writer", True, None, True),
+        (master, 1, "writer", r"set k 'a \xff'", False, None, True),
+        (replica, 2, None, "GET k", False, None, True),
+        (replica, 2, None, "AUTH (redacted)", True, None, True),
+        (master, 1, "writer", "DEL k", False, "lose-request", False),
+    ]
+    assert [r.command for r in cluster.clients(replica).requests()] == ["GET", "AUTH"]
+    assert cluster.clients().record().requests() == []
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda c: c.clients().requests(), r"call record\(\) first"),
+        (lambda c: c.clients(name="a b"), "no client can have the name"),
+        (lambda c: c.clients(name="nobody").drop(), "matched nothing"),
+        (lambda c: c.clients().on("SET k v"), "not the name of a command"),
+        (lambda c: c.clients().on(["GET", "SET"]), "by itself"),
+        (lambda c: c.clients().on("GET", skip=-1), "SKIP takes a whole number"),
+        (lambda c: c.clients().on("GET", times=0), "TIMES takes a whole number from 1"),
+        (lambda c: c.clients().on("GET").error("ERR a\r\n+OK"), "one line"),
+        (lambda c: c.clients().throttle(0.5), "whole number"),
+        (lambda c: c.clients().delay(-1), "zero or more seconds"),
+    ],
+)
+def test_misuse_is_named(replnode_shared_cluster, misuse, message):
+    with pytest.raises(HarnessError, match=message):
+        misuse(replnode_shared_cluster(replicas=1, server="replnode", relay=False))
