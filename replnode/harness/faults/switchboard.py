@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from replnode.harness.client import detach
 from replnode.harness.errors import HarnessError, ReplyError, WaitTimeoutError
 from replnode.harness.node.node import Node
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S
@@ -178,4 +179,4 @@ def _open_channel(node: Node) -> socket.socket:
     except BaseException:
         client.close()
         raise
-    return client.detach()
+    return detach(client)

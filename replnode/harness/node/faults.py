@@ -38,8 +38,6 @@ class Faults:
 
     def __init__(self, node: _Target, command: Callable[..., Any]) -> None:
         self._node = node
-        if not hasattr(type(node), "_relay"):
-            type(node)._relay = None  # type: ignore
         self._command = command
 
     def stop_sync(self, phase: SyncPhase) -> None:
