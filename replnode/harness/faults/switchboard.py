@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from replnode.harness.client import detach
 from replnode.harness.errors import HarnessError, ReplyError, WaitTimeoutError
 from replnode.harness.node.node import Node
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S
@@ -179,4 +178,4 @@ def _open_channel(node: Node) -> socket.socket:
     except BaseException:
         client.close()
         raise
-    return detach(client)
+    return client.detach()

@@ -14,11 +14,11 @@ from tests.harness.faults.wire import assert_closed, assert_silent, send_togethe
 
 @pytest.mark.parametrize(("fault", "count"), [("lose_reply", b"2"), ("lose_request", b"1")])
 def test_a_retry_doubles_an_increment_whose_reply_is_lost(cluster, fault, count):
-    with redis.Redis(*cluster.master.address, retry=Retry(NoBackoff(), 1)) as app:
-        with getattr(cluster.clients().on("INCRBY", key="n"), fault)() as handle:
-            app.incr("other")
-            app.incr("n")
-            assert handle.hits == 1
+    app = redis.Redis(*cluster.master.address, retry=Retry(NoBackoff(), 1))
+    with app, getattr(cluster.clients().on("INCRBY", key="n"), fault)() as handle:
+        app.incr("other")
+        app.incr("n")
+        assert handle.hits == 1
     assert cluster.master.execute("GET", "n") == count
 
 
@@ -92,7 +92,8 @@ def test_an_error_takes_its_place_in_a_pipeline(cluster, app):
 
 
 @pytest.mark.parametrize(
-    ("command", "ending"), [("INCR", ["OOM full", "EXECABORT"]), ("EXEC", ["b'QUEUED'", "OOM full"])]
+    ("command", "ending"),
+    [("INCR", ["OOM full", "EXECABORT"]), ("EXEC", ["b'QUEUED'", "OOM full"])],
 )
 def test_an_error_keeps_a_transaction_from_running(cluster, app, command, ending):
     with cluster.clients().on(command).error("OOM full"):
@@ -253,12 +254,12 @@ def test_racing_connections_share_one_quota(cluster, connect):
 
 
 def test_the_nth_request_does_not_count_connection_set_up(cluster):
-    with cluster.clients().on(skip=1).lose_request() as first:
-        with cluster.clients().on(skip=2).lose_reply() as second:
-            options = {"db": 1, "client_name": "w", "retry": Retry(NoBackoff(), 2)}
-            with redis.Redis(*cluster.master.address, **options) as app:
-                assert [app.incr("a"), app.incr("b")] == [1, 2]
-            assert [fault.wait().connection for fault in (first, second)] == [1, 2]
+    first = cluster.clients().on(skip=1).lose_request()
+    second = cluster.clients().on(skip=2).lose_reply()
+    options = {"db": 1, "client_name": "w", "retry": Retry(NoBackoff(), 2)}
+    with redis.Redis(*cluster.master.address, **options) as app:
+        assert [app.incr("a"), app.incr("b")] == [1, 2]
+    assert [fault.wait().connection for fault in (first, second)] == [1, 2]
 
 
 def test_a_rule_outlasts_a_restart_and_reaches_a_new_node(cluster, connect):
@@ -281,14 +282,14 @@ def test_a_rule_keeps_to_its_node_and_its_name(cluster, connect):
 
 
 def test_a_fault_that_never_fired_is_a_failure_that_says_why(cluster, app):
-    with pytest.raises(AssertionError, match=r"on\('INCR'\).lose_reply\(\).*never fired.*INCRBY"):
-        with cluster.clients().on("INCR").lose_reply():
-            app.execute("INCRBY", "n", 1)
-    with pytest.raises(FaultNotFiredError, match="harness's own connections"):
-        with cluster.clients().on("INCR").lose_reply():
-            cluster.master.execute("INCR", "n")
-            cluster.master.client().execute("INCR", "n")
-    with pytest.raises(KeyError), cluster.clients().on("INCR").lose_reply():
+    increments = cluster.clients().on("INCR")
+    message = r"on\('INCR'\).lose_reply\(\).*never fired.*INCRBY"
+    with pytest.raises(AssertionError, match=message), increments.lose_reply():
+        app.execute("INCRBY", "n", 1)
+    with pytest.raises(FaultNotFiredError, match="harness's own"), increments.lose_reply():
+        cluster.master.execute("INCR", "n")
+        cluster.master.client().execute("INCR", "n")
+    with pytest.raises(KeyError), increments.lose_reply():
         raise KeyError
     assert app.execute("INCR", "n") == 4
 

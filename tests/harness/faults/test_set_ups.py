@@ -32,9 +32,7 @@ def test_faults_act_through_tls_and_a_login(replnode_cluster, driver):
         cluster.assert_converged()
 
 
-@pytest.mark.parametrize(
-    "driver", [pytest.param("replnode", marks=pytest.mark.soak), "redis-8.8"]
-)
+@pytest.mark.parametrize("driver", [pytest.param("replnode", marks=pytest.mark.soak), "redis-8.8"])
 def test_real_sentinels_are_spared_until_the_master_is_isolated(replnode_cluster, driver):
     require_server(driver)
     cluster = replnode_cluster(1, server=driver, relay=True, sentinel="real", requirepass="pw")
@@ -54,7 +52,7 @@ def test_real_sentinels_are_spared_until_the_master_is_isolated(replnode_cluster
 def test_a_real_server_without_a_relay_names_the_cure(replnode_cluster):
     require_server("redis-8.8")
     cluster = replnode_cluster(nodes=["replnode", "redis-8.8"])
-    with pytest.raises(HarnessError, match="node-1 is a real server.*relay=True"):
+    with pytest.raises(HarnessError, match=r"node-1 is a real server.*relay=True"):
         cluster.clients().cut()
     cluster.clients(cluster.master).cut()
 
