@@ -26,6 +26,7 @@ class ScriptCache:
 
     def clear(self) -> None:
         self.scripts: dict[bytes, Script] = {}  # by digest
+        self._names: dict[bytes, bytes] = {}  # digests by source: a look-up is cheaper than SHA-1
         self.source_bytes = 0
         self._evictable: OrderedDict[bytes, int] = OrderedDict()  # sizes, least recently run first
         self._evictable_bytes = 0
@@ -35,11 +36,12 @@ class ScriptCache:
 
     def add(self, source: bytes, keep: bool) -> bytes:
         """Returns the digest. Without `keep`, newer scripts may push this one out."""
-        name = digest(source)
-        if name not in self.scripts:
+        name = self._names.get(source)
+        if name is None:
+            name = digest(source)
             script = Script(source, script_flags(source))
             self._compile(name, source)
-            self.scripts[name] = script
+            self.scripts[name], self._names[source] = script, name
             self.source_bytes += len(source)
             if not keep:
                 self._make_evictable(name, len(source) + _ENTRY_BYTES)
@@ -59,7 +61,9 @@ class ScriptCache:
         while self._evictable and self._evictable_bytes > self._config.lua_memory_limit:
             oldest, freed_bytes = self._evictable.popitem(last=False)
             self._evictable_bytes -= freed_bytes
-            self.source_bytes -= len(self.scripts.pop(oldest).source)
+            source = self.scripts.pop(oldest).source
+            del self._names[source]
+            self.source_bytes -= len(source)
         self._evictable[name] = size_bytes
 
     def _compile(self, name: bytes, source: bytes) -> LuaValue:

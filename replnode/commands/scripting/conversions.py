@@ -122,7 +122,8 @@ def from_flattened(item: Any, rest: Iterator[Any], protocol: int) -> Reply:
     if item in (ARRAY, MAP, SET):
         members = []
         while (member := next(rest)) != END:
-            members.append(from_flattened(member, rest, protocol))
+            is_plain = type(member) is bytes or type(member) is int
+            members.append(member if is_plain else from_flattened(member, rest, protocol))
         if item == MAP:
             return MapPairs(zip(members[::2], members[1::2], strict=True))
         return SetReply(members) if item == SET else members

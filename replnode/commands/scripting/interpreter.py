@@ -116,6 +116,8 @@ class Interpreter:
         if result is None and (flattened := self._take()):
             items = flattened.values()
             return conversions.from_flattened(next(items), items, self._host.protocol)
+        if type(result) is int or type(result) is bytes:
+            return result
         return conversions.from_scalar(result, self._host.protocol)
 
     def register(self, chunk: LuaValue) -> list[Function]:
@@ -256,7 +258,11 @@ class Interpreter:
         return self._live_bytes
 
     def _call(self, *args: bytes) -> LuaValue:
-        reply = self._run_command(self._arguments(args))
+        reply = self._run_command(list(args or self._take().values()))
+        if type(reply) is bytes:
+            return reply
+        if type(reply) is int:
+            return float(reply)
         if isinstance(reply, CommandError):
             raise CommandError(reply.message)
         return conversions.to_lua(reply, self._host.protocol, self._runtime.table_from)

@@ -1,4 +1,4 @@
-"""The script that is running: which commands it may call, and how it is interrupted."""
+"""Looks after the script that is running: which commands it may call, and how it is stopped."""
 
 import math
 import time
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from replnode import log
 from replnode.commands.scripting.conversions import LuaValue, script_error
 from replnode.commands.scripting.interpreter import Function, Interpreter, ScriptFailed, Stop
-from replnode.commands.scripting.source import Flags
+from replnode.commands.scripting.source import Flags, allows_oom
 from replnode.engine.arguments import NOT_AN_INTEGER, integer
 from replnode.engine.core import Events
 from replnode.engine.executor import Executor
@@ -20,6 +20,7 @@ from replnode.engine.table import (
     STALE,
     WRITE,
     Command,
+    Handler,
     debug_subcommand,
 )
 from replnode.resp.replies import OK, CommandError, Reply, text
@@ -29,6 +30,8 @@ _NOT_FROM_SCRIPT = "ERR This Redis command is not allowed from script"
 _NEEDS_ALLOW_OOM = (
     "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'"
 )
+_UNDERSCORE = ord("_")
+_NOTHING: dict[bytes, tuple[Handler, int, int, Command]] = {}
 _FIRST_RANDOM_STATE = 0x1234ABCD330E
 
 
@@ -37,12 +40,16 @@ class Run:
     caller: Session
     args: Args
     name: bytes  # a script's digest, or a function's name
-    family: str  # "SCRIPT" or "FUNCTION": whose KILL ends it
+    flags: Flags
     read_only: bool
     started_s: float
-    allows_oom: bool
     wrote: bool = False
     killed: bool = False
+
+    @property
+    def family(self) -> str:
+        """Whose KILL ends it."""
+        return "SCRIPT" if self.args[0].lower().startswith(b"eval") else "FUNCTION"
 
     @property
     def elapsed_ms(self) -> int:
@@ -74,6 +81,8 @@ class Runner:
         self._denied_flags = NOSCRIPT
         self._random_state = _FIRST_RANDOM_STATE
         self._load_deadline_s = math.inf
+        # The data commands that nothing can refuse during this run, given the right arity.
+        self._unchecked = _NOTHING
         self.current: Run | None = None
         self.protocol = 2
 
@@ -97,19 +106,19 @@ class Runner:
         callback: LuaValue,
     ) -> Reply:
         """Run a script for the request `args`, which names `count` keys."""
-        called = args[0].lower()
-        read_only = self._is_read_only(flags, asked=called.endswith(b"_ro"))
-        if self._gate.stale and not caller.obeyed and "allow-stale" not in (flags or ()):
-            raise CommandError(MASTERDOWN_ERROR)
-        allows_oom = flags is not None and not flags.isdisjoint(("allow-oom", "no-writes"))
-        if self._gate.out_of_memory and flags is not None and not (allows_oom or caller.obeyed):
-            raise CommandError(_NEEDS_ALLOW_OOM)
-        session = self._session
-        session.db, session.user, session.targets = caller.db, caller.user, caller.targets
+        gate, session, user = self._gate, self._session, caller.user
+        read_only = args[0][-3] == _UNDERSCORE  # as in EVAL_RO
+        if flags is not None or gate.stale:
+            read_only = self._check_declared(caller, flags, read_only)
+        session.db, session.user, session.targets = caller.db, user, caller.targets
         session.caller = caller
-        family = "SCRIPT" if called.startswith(b"eval") else "FUNCTION"
-        self.current = Run(caller, args, name, family, read_only, time.monotonic(), allows_oom)
+        self.current = Run(caller, args, name, flags, read_only, time.monotonic())
         self.protocol = 2
+        if gate.out_of_memory or not gate.writes_open or not (user is None or user.unrestricted):
+            self._unchecked = _NOTHING
+        else:
+            table = self._executor.table
+            self._unchecked = table.fast_path_reads if read_only else table.fast_path
         try:
             return interpreter.run(callback, args[3 : 3 + count], args[3 + count :])
         except ScriptFailed as failure:
@@ -117,7 +126,8 @@ class Runner:
             return script_error(f"{failure.message} script: {text(name)}{where}.", failure.counted)
         finally:
             self.current = session.caller = None
-            self._gate.busy = None
+            if gate.busy is not None:
+                gate.busy = None
 
     def register(
         self, interpreter: Interpreter, chunk: LuaValue, timeout_s: float
@@ -157,11 +167,12 @@ class Runner:
 
     def call(self, args: Args) -> Reply:
         """A refusal is raised; an error of the command itself is returned."""
-        run, session = self._running(), self._session
-        command = self._find(args)
-        refusal = self._refusal(run, command, args)
-        if command is None or refusal:
-            raise self._executor.reject(session, command, args, CommandError(refusal))
+        run, session = self.current or self._running(), self._session
+        entry = self._unchecked.get(args[0])
+        if entry is not None and (len(args) == entry[1] or 0 < -entry[1] <= len(args)):
+            command = entry[3]
+        else:
+            command = self._admit(run, args)
         if command.flags & WRITE:
             run.wrote = True
         session.protocol = self.protocol
@@ -190,6 +201,7 @@ class Runner:
                 f"Script name is: {text(run.name)}."
             )
             self._gate.busy = run.busy_error
+            self._unchecked = _NOTHING  # the node's state may change from now on
         self._events.long_work_paused.emit()
         if run.killed:
             log.notice("Lua script killed by user with SCRIPT KILL.")
@@ -212,12 +224,24 @@ class Runner:
             raise CommandError("ERR this can only be called while a script runs")
         return self.current
 
-    def _is_read_only(self, flags: Flags, asked: bool) -> bool:
-        if flags is None:
-            return asked
-        if asked and "no-writes" not in flags:
+    def _check_declared(self, caller: Session, flags: Flags, asked_read_only: bool) -> bool:
+        """Refuse a script whose flags do not fit the node's state. Returns whether it only reads."""
+        declared = flags or frozenset()
+        if flags is not None and asked_read_only and "no-writes" not in flags:
             raise CommandError("ERR Can not execute a script with write flag using *_ro command.")
-        return "no-writes" in flags
+        if not caller.obeyed:
+            if self._gate.stale and "allow-stale" not in declared:
+                raise CommandError(MASTERDOWN_ERROR)
+            if self._gate.out_of_memory and flags is not None and not allows_oom(flags):
+                raise CommandError(_NEEDS_ALLOW_OOM)
+        return asked_read_only or "no-writes" in declared
+
+    def _admit(self, run: Run, args: Args) -> Command:
+        command = self._find(args)
+        refusal = self._refusal(run, command, args)
+        if command is None or refusal:
+            raise self._executor.reject(self._session, command, args, CommandError(refusal))
+        return command
 
     def _find(self, args: Args) -> Command | None:
         try:
@@ -249,6 +273,6 @@ class Runner:
             return None
         if flags & WRITE and (refusal := self._gate.write_refusal()):
             return refusal
-        if flags & DENYOOM and self._gate.out_of_memory and not run.allows_oom:
+        if flags & DENYOOM and self._gate.out_of_memory and not allows_oom(run.flags):
             return OOM_ERROR
         return None

@@ -49,6 +49,10 @@ def script_flags(source: bytes) -> Flags:
     return frozenset(flags)
 
 
+def allows_oom(flags: Flags) -> bool:
+    return flags is not None and not flags.isdisjoint(("allow-oom", "no-writes"))
+
+
 def library_name(source: bytes) -> bytes:
     if not source.startswith(b"#!"):
         raise CommandError("ERR Missing library metadata")
@@ -107,7 +111,7 @@ def admit_by_flags(command: Command, find_flags: Callable[[Args], Flags]) -> Non
         declared = 0 if "no-writes" in flags else WRITE
         if "allow-stale" in flags:
             declared |= STALE
-        if flags.isdisjoint(("allow-oom", "no-writes")):
+        if not allows_oom(flags):
             declared |= DENYOOM
         return command.flags & ~(STALE | MAY_REPLICATE | DENYOOM) | declared
 

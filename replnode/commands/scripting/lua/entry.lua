@@ -5,7 +5,7 @@ local errors, readonly = use("errors"), use("readonly")
 local builtins, redis, flatten = use("builtins"), use("redis"), use("flatten")
 local globals, environment, box = builtins.globals, builtins.environment, host.box
 local registration = host.for_functions and use("registration")
-local type, xpcall = type, xpcall
+local type, xpcall, contents = type, xpcall, readonly.contents
 
 local entry = {}
 
@@ -52,7 +52,7 @@ local function invoke()
   local result
   if registration then
     registration.collect_into(nil)
-    readonly.redirect(environment, globals)
+    if contents[environment] ~= globals then readonly.redirect(environment, globals) end
     result = callback(keys, arguments)
   else
     globals.KEYS, globals.ARGV = keys, arguments

@@ -5,6 +5,7 @@
 local _, host = ...
 local tags = host.tags
 local type, rawget, next, modf = type, rawget, next, math.modf
+local ipairs, metatable_of = ipairs, debug.getmetatable
 
 local MAX_DEPTH = 128 -- the node encodes replies by recursion
 local ITEM_BYTES = 64 -- about what an item costs the node
@@ -51,17 +52,25 @@ end
 
 local put_value
 
+local function put_list(subject, depth)
+  put(tags.ARRAY)
+  for _, value in ipairs(subject) do put_value(value, depth) end
+  put(tags.END)
+end
+
+-- The usual result, which this tells at a fraction of the cost of `put_special`.
+local function is_plain_list(subject)
+  return not (metatable_of(subject) or subject.err or subject.ok or subject.double or subject.map
+    or subject.set or subject.big_number or subject.verbatim_string)
+end
+
 local function put_collection(subject, depth)
   local map, set = field(subject, "map", "table"), field(subject, "set", "table")
-  if map or set then
-    put(map and tags.MAP or tags.SET)
-    for key, value in next, map or set do
-      put_value(key, depth)
-      if map then put_value(value, depth) end
-    end
-  else
-    put(tags.ARRAY)
-    for _, value in ipairs(subject) do put_value(value, depth) end
+  if not (map or set) then return put_list(subject, depth) end
+  put(map and tags.MAP or tags.SET)
+  for key, value in next, map or set do
+    put_value(key, depth)
+    if map then put_value(value, depth) end
   end
   put(tags.END)
 end
@@ -76,6 +85,8 @@ function put_value(value, depth)
     put(tags.NULL)
   elseif depth == MAX_DEPTH then
     put_tagged(tags.ERROR, "ERR reached lua stack limit", false)
+  elseif is_plain_list(value) then
+    put_list(value, depth + 1)
   elseif not put_special(value) then
     put_collection(value, depth + 1)
   end
