@@ -1,4 +1,4 @@
-"""The directive table and redis.conf."""
+"""This package declares every directive, reads redis.conf and the command line, and writes back."""
 
 from replnode.config.compound import BufferLimit
 from replnode.config.errors import ConfigError

@@ -1,4 +1,4 @@
-"""The kinds of value that have a grammar of their own."""
+"""Reads and shows the values that have a grammar of their own, such as `save` and `bind`."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""How configuration fails."""
+"""Holds the one error that reading, changing or rewriting a configuration can raise."""
 
 
 class ConfigError(Exception):

@@ -1,4 +1,4 @@
-"""Start-up: redis-server's command line, and the files that it leads to.
+"""Reads the configuration at start: redis-server's command line, and the files that it leads to.
 
 The file is read first, then standard input, then the options. The last word on a directive wins,
 except that `save` lines add up.
@@ -164,7 +164,7 @@ def _error(line: Line, reason: str, show_values: bool = True) -> ConfigError:
 
 def _name_alone(word: str) -> str:
     """Whatever is glued to a name may be its value: `requirepass:PW`, or `requirepassPW`."""
-    name = _NAME.findall(word)[0]
+    name: str = _NAME.findall(word)[0]
     rest = word[len(name) :]
     return name + (rest[0] if rest[:1] in ("=", ":") else "") + ("..." if rest else "")
 

@@ -1,4 +1,4 @@
-"""From the bytes of a config file to lines of words, and back."""
+"""Turns the bytes of a config file into lines of words, and words back into a line."""
 
 import codecs
 import re

@@ -1,4 +1,4 @@
-"""Finds any directive by any of its names, and lists those that a file may not or need not hold."""
+"""Finds a directive by any of its names, and lists the names that are dropped or refused."""
 
 from replnode.config import inert, settings
 from replnode.config.directive import Directive, declared_in

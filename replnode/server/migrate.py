@@ -1,4 +1,4 @@
-"""MIGRATE. As in Redis, the node serves nobody else until the target has answered."""
+"""MIGRATE moves keys to another server. As in Redis, nobody else is served until it answers."""
 
 import socket
 import time

@@ -1,4 +1,4 @@
-"""The process around a node: its folder, its log, daemonizing and the pid file."""
+"""Sets up the process around a node: its folder, its log, daemonizing and the pid file."""
 
 import contextlib
 import os

@@ -44,3 +44,19 @@ def test_script_show_and_a_library_that_says_server(start_node):
         ("FCALL", "f", 0),
     ]
     assert outcomes(start_node(), requests) == outcomes(start_node("valkey-9"), requests)
+
+
+def test_scripts_at_the_memory_limit(start_node):
+    write = "return redis.call('set', 'k', 1)"
+    scripts = [
+        write,
+        "return redis.call('get', 'k')",
+        f"redis.call('del', 'k') {write}",
+        *(f"#!lua{flags}\n{write}" for flags in ("", " flags=allow-oom", " flags=no-writes")),
+        "#!lua\nreturn 1",
+    ]
+    requests = [("EVAL", script, 0) for script in scripts]
+    ours, theirs = (start_node(server, maxmemory=1) for server in ("replnode", "redis-7.2"))
+    for node in (ours, theirs):
+        node.execute("EVAL", scripts[4], 0)
+    assert outcomes(ours, requests) == outcomes(theirs, requests)

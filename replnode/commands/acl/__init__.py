@@ -1,1 +1,1 @@
-"""Access control: the node's users, their passwords, and what each of them may run and touch."""
+"""This package controls access: who the users are, and what each may run and touch."""

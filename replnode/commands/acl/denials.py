@@ -1,4 +1,4 @@
-"""ACL LOG: recent refusals, newest first, with repeats folded into one entry."""
+"""Keeps the recent refusals for ACL LOG, newest first, with repeats folded into one entry."""
 
 import itertools
 import time

@@ -1,4 +1,4 @@
-"""Users on disk: `user` lines in the config file, or an ACL file."""
+"""Loads and saves users, which are either `user` lines in the config file or an ACL file."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""What a user may do, and the rules of ACL SETUSER that say so."""
+"""Holds what a user may do, and builds that from the rules of ACL SETUSER or of a file."""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,7 @@
-"""A selector: one set of commands, keys and channels. A request must fit wholly inside one."""
+"""A selector is one set of commands, keys, channels and databases that a user is allowed.
+
+A user has one or more, and a request must fit wholly inside one of them.
+"""
 
 import enum
 import re

@@ -1,4 +1,4 @@
-"""Access control as the server sees it: the ACL commands, and the users that files declare."""
+"""Builds access control for the server: the ACL commands, and the users that files declare."""
 
 from replnode.commands.acl.commands import AclCommands
 from replnode.commands.acl.files import UserFiles

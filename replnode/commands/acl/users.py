@@ -1,4 +1,4 @@
-"""The users of a node, and the sessions that act as them."""
+"""Holds the users of a node, logs sessions in as them, and ends sessions that lose their rights."""
 
 from collections.abc import Mapping
 

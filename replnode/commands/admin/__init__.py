@@ -1,1 +1,1 @@
-"""Commands about the node itself."""
+"""This package holds the commands that are about the node and its connections, not its data."""

@@ -64,7 +64,6 @@ def group_of(described: Command) -> str:
 class CommandCommands:
     def __init__(self, engine: Engine) -> None:
         self._table = engine.table
-        self._table.register(self)
 
     @command("command", -1, _FLAGS, acl="connection", summary="Describe every command.")
     @command("command|info", -2, _FLAGS, acl="connection", differs=f"No tips. {_COARSE_KEY_FLAGS}")

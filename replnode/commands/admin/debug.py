@@ -1,4 +1,4 @@
-"""DEBUG, and those of its subcommands that belong to no subsystem."""
+"""The DEBUG command finds and runs its subcommands. Those that belong to no subsystem are here."""
 
 import time
 

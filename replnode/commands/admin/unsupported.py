@@ -1,4 +1,4 @@
-"""Redis commands that are out of scope. Each says so, rather than being unknown."""
+"""These commands of Redis and Valkey are out of scope. Each says so, rather than being unknown."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""EVAL and FUNCTION, on Lua 5.1.
+"""This package runs the scripts of EVAL and the functions of FCALL, on Lua 5.1.
 
 | part | its job |
 | --- | --- |

@@ -1,4 +1,4 @@
-"""The scripts that EVALSHA can name, and the compiled form of the recent ones."""
+"""Keeps the scripts that EVALSHA can name, and the compiled form of the recent ones."""
 
 from collections import OrderedDict
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Replies to Lua values and back, by Redis's rules."""
+"""Converts a command's reply to a Lua value, and a script's result to a reply, as Redis does."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator

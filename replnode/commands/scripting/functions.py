@@ -1,4 +1,4 @@
-"""FCALL and FUNCTION."""
+"""The FUNCTION command manages libraries of Lua functions, and FCALL runs one of them."""
 
 from replnode.commands.scripting.interpreter import Function
 from replnode.commands.scripting.libraries import Libraries, Library
@@ -91,7 +91,10 @@ class FunctionCommands:
         config = session.config
         try:
             return dump_libraries(
-                session.keyspace.libraries, config.rdb_version, config.rdbcompression
+                session.keyspace.libraries,
+                config.rdb_version,
+                config.rdbcompression,
+                config.imitated,
             )
         except RdbError as error:
             raise CommandError(f"ERR {error}") from None
@@ -106,7 +109,7 @@ class FunctionCommands:
                 "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE."
             )
         try:
-            sources = restore_libraries(args[2])
+            sources = restore_libraries(args[2], session.config.imitated)
         except RdbError as error:
             raise CommandError(f"ERR {error}") from None
         kept = {} if policy == b"flush" else self._libraries.current()

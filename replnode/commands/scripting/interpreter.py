@@ -1,4 +1,4 @@
-"""One sandboxed Lua state, and the only code that touches lupa.
+"""An interpreter is one sandboxed Lua state. This is the only code that touches lupa.
 
 Lua reports a failed allocation with `longjmp`, which must never cross Python's frames. So the
 memory limit is on only while Lua code runs, and nothing that needs an allocation crosses the

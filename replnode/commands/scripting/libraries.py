@@ -1,4 +1,4 @@
-"""The compiled form of `keyspace.libraries`.
+"""Compiles the function libraries, whose source is kept in `keyspace.libraries`.
 
 The keyspace holds the truth, and a load or a full sync replaces it without notice. So each use
 first compares it with what was compiled.

@@ -1,4 +1,4 @@
-"""What a script's text declares, and the text that Lua is given."""
+"""Reads the name and flags on a script's first line, and prepares the text that Lua is given."""
 
 import re
 from collections.abc import Callable
