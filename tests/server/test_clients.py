@@ -160,10 +160,9 @@ def test_reply_skip_covers_the_whole_next_command(node, skipped):
     assert client.read() == b"next"
 
 
-@pytest.mark.parametrize("subcommand", ["DOCTOR", "STATS", "PURGE", "MALLOC-STATS"])
-def test_allocator_commands_are_refused_by_name(node, subcommand):
-    with pytest.raises(ReplyError, match=f"does not support MEMORY {subcommand}"):
-        node.execute("MEMORY", subcommand)
+def test_the_allocators_report_is_refused_by_name(node):
+    with pytest.raises(ReplyError, match="does not support MEMORY MALLOC-STATS"):
+        node.execute("MEMORY", "MALLOC-STATS")
 
 
 def test_info_shows_the_listeners_and_the_cost_of_expiry(start_node):

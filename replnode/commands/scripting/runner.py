@@ -225,7 +225,7 @@ class Runner:
         return self.current
 
     def _check_declared(self, caller: Session, flags: Flags, asked_read_only: bool) -> bool:
-        """Refuse a script whose flags do not fit the node's state. Returns whether it only reads."""
+        """Refuse a script whose flags do not fit the node's state, or say if it only reads."""
         declared = flags or frozenset()
         if flags is not None and asked_read_only and "no-writes" not in flags:
             raise CommandError("ERR Can not execute a script with write flag using *_ro command.")
