@@ -51,6 +51,8 @@ class Server:
     lag_counts_trimmed_entries: bool = False  # a group's lag is worked out as Redis 7.0 did
     ignores_block_in_scripts: bool = False  # XREAD BLOCK times out at once there, and is no error
     xread_positions: str = "ID or '$'"  # in the error for an unbalanced XREAD
+    knows_claim_option: bool = True  # XREAD names XREADGROUP in its error for CLAIM
+    knows_last_entry_id: bool = True  # XREADGROUP explains why it refuses `+`
 
     @property
     def version_numbers(self) -> tuple[int, ...]:
@@ -71,6 +73,7 @@ _REAL = Server(
     acknowledges_promptly=False,
     queues_only_with_room=False,
     ignores_block_in_scripts=True,
+    knows_claim_option=False,
 )
 
 
@@ -88,7 +91,12 @@ def _redis(version: str, rdb_version: int) -> Server:
 SERVERS = {
     server.name: server
     for server in (
-        replace(_redis("7.2.11", 11), queues_only_with_room=True, ignores_block_in_scripts=False),
+        replace(
+            _redis("7.2.11", 11),
+            queues_only_with_room=True,
+            ignores_block_in_scripts=False,
+            knows_last_entry_id=False,
+        ),
         replace(_redis("7.4.7", 12), expiring_hashes_field="subexpiry"),
         replace(
             _redis("8.8.0", 14),
@@ -97,6 +105,7 @@ SERVERS = {
             lists_empty_arguments=False,
             shows_newer_stream_fields=True,
             caps_entries_read=True,
+            knows_claim_option=True,
             xread_positions="ID, '+', or '$'",
             expiring_hashes_field="subexpiry",
         ),
