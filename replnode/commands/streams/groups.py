@@ -31,7 +31,7 @@ def create(session: Session, args: Args) -> Reply:
         session.db.touch(name)
     if args[3] in stream.groups:
         raise CommandError("BUSYGROUP Consumer Group name already exists")
-    stream.groups[args[3]] = Group(last_id, entries_read)
+    stream.groups[args[3]] = Group(last_id, _capped(session, stream, entries_read))
     report_bookkeeping(session, name, "xgroup-create")
     _replicate_for_redis_6(session, args, entries_read, b"MKSTREAM")
     return OK
@@ -46,7 +46,7 @@ def setid(session: Session, args: Args) -> Reply:
     if len(args) > 7:
         raise wrong_subcommand(args)
     group.last_id = stream.last_id if args[4] == b"$" else parse_position(args[4])
-    group.entries_read = entries_read
+    group.entries_read = _capped(session, stream, entries_read)
     report_bookkeeping(session, args[2], "xgroup-setid")
     _replicate_for_redis_6(session, args, entries_read)
     return OK
@@ -90,6 +90,11 @@ def named_group(stream: Stream, args: Args) -> Group:
             f"NOGROUP No such consumer group '{text(args[3])}' for key name '{text(args[2])}'"
         )
     return stream.groups[args[3]]
+
+
+def _capped(session: Session, stream: Stream, entries_read: int) -> int:
+    caps = session.config.imitated.caps_entries_read
+    return min(entries_read, stream.entries_added) if caps else entries_read
 
 
 def _replicate_for_redis_6(session: Session, args: Args, entries_read: int, *more: bytes) -> None:

@@ -12,7 +12,7 @@ from replnode.engine.session import Session
 from replnode.engine.table import command, key
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
-from replnode.store.stream import MAX_ID, MIN_ID, UNKNOWN, Consumer, Group, Stream
+from replnode.store.stream import MAX_ID, MIN_ID, UNKNOWN, Consumer, Group, Producers, Stream
 from replnode.store.stream.entries import ALL
 from replnode.store.stream.ids import format_id
 
@@ -44,7 +44,7 @@ def describe_stream(session: Session, args: Args) -> Reply:
     count = _parse_full(args)
     return _summary(session, stream) | {
         b"entries": stream.entries.between(MIN_ID, MAX_ID, count),
-        b"groups": [_group_in_full(stream, name, count) for name in sorted(stream.groups)],
+        b"groups": [_group_in_full(session, stream, name, count) for name in sorted(stream.groups)],
     }
 
 
@@ -54,7 +54,7 @@ def describe_groups(session: Session, args: Args) -> Reply:
     stream = _read_stream(session, args[2])
     return [
         {b"name": name, b"consumers": len(group.consumers), b"pending": len(group.pending)}
-        | _progress(stream, group)
+        | _progress(session, stream, group)
         for name, group in sorted(stream.groups.items())
     ]
 
@@ -92,6 +92,10 @@ def _parse_full(args: Args) -> int:
     return _DEFAULT_COUNT if count < 0 else count or ALL
 
 
+def _has_newer_fields(session: Session, stream: Stream) -> bool:
+    return stream.producers is not None or session.config.imitated.shows_newer_stream_fields
+
+
 def _summary(session: Session, stream: Stream) -> Fields:
     blocks = len(stream.entries.blocks)
     fields: Fields = {
@@ -103,8 +107,9 @@ def _summary(session: Session, stream: Stream) -> Fields:
         b"entries-added": stream.entries_added,
         b"recorded-first-entry-id": format_id(stream.first_id),
     }
-    if (producers := stream.producers) is None:
+    if not _has_newer_fields(session, stream):
         return fields
+    producers = stream.producers or Producers()
     producers.forget_old(session.keyspace.now_ms)
     return fields | {
         b"idmp-duration": producers.duration_s,
@@ -116,21 +121,21 @@ def _summary(session: Session, stream: Stream) -> Fields:
     }
 
 
-def _progress(stream: Stream, group: Group) -> Fields:
+def _progress(session: Session, stream: Stream, group: Group) -> Fields:
     return {
         b"last-delivered-id": format_id(group.last_id),
         b"entries-read": None if group.entries_read == UNKNOWN else group.entries_read,
-        b"lag": stream.lag(group),
+        b"lag": stream.lag(group, session.config.imitated.lag_counts_trimmed_entries),
     }
 
 
-def _group_in_full(stream: Stream, name: bytes, count: int) -> Fields:
+def _group_in_full(session: Session, stream: Stream, name: bytes, count: int) -> Fields:
     group = stream.groups[name]
     return {
         b"name": name,
-        **_progress(stream, group),
+        **_progress(session, stream, group),
         b"pel-count": len(group.pending),
-        **({b"nacked-count": group.released_count} if stream.producers else {}),
+        **({b"nacked-count": group.released_count} if _has_newer_fields(session, stream) else {}),
         b"pending": [
             [format_id(entry_id), delivery.consumer or b"", delivery.delivered_ms, delivery.count]
             for entry_id, delivery in islice(group.pending.items(), count)

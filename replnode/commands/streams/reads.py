@@ -49,9 +49,10 @@ class _Request:
             at = end
         count, odd = divmod(size - at - 1, 2)
         if odd:
+            expected = "ID or '>'" if grouped else session.config.imitated.xread_positions
             raise CommandError(
                 f"ERR Unbalanced '{text(args[0].lower())}' list of streams: for each stream key "
-                f"an ID or '{'>' if grouped else '$'}' must be specified."
+                f"an {expected} must be specified."
             )
         self.names, self.positions = args[at + 1 : -count], args[-count:]
 
@@ -72,7 +73,8 @@ class _Request:
 
     def _apply(self, name: bytes, option: bytes, value: bytes) -> None:
         if option == b"block":
-            if self.session.kind is Kind.SCRIPT:
+            in_script = self.session.kind is Kind.SCRIPT
+            if in_script and not self.session.config.imitated.ignores_block_in_scripts:
                 raise CommandError(
                     f"ERR {text(name)} command is not allowed with BLOCK option from scripts"
                 )

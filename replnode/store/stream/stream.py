@@ -113,14 +113,16 @@ class Stream:
             group.entries_read = self.added_through(group.last_id)
         return entries
 
-    def lag(self, group: Group) -> int | None:
-        """How many entries the group has yet to read, unless deletions hide that."""
-        if not self.entries_added or not self:
-            return 0
-        if max(group.last_id, self.max_deleted_id) < self.first_id:
+    def lag(self, group: Group, counts_trimmed: bool = False) -> int | None:
+        """How many entries the group has yet to read, unless deletions hide that.
+
+        With `counts_trimmed`, as in Valkey, so do the entries that were trimmed before it got there.
+        """
+        all_ahead = not self or max(group.last_id, self.max_deleted_id) < self.first_id
+        if not self.entries_added or (all_ahead and not counts_trimmed):
             return len(self)
         read = group.entries_read
-        if read == UNKNOWN or self._has_gaps_from(group.last_id):
+        if read == UNKNOWN or (not all_ahead and self._has_gaps_from(group.last_id)):
             read = self.added_through(group.last_id)
         return None if read == UNKNOWN else self.entries_added - read
 
