@@ -63,6 +63,10 @@ cdef inline uint8_t* block_start(bytearray block) except NULL:
     return <uint8_t*>bytearray_start(<PyObject*>block)
 
 
+cdef inline Span block_items(bytearray block) except *:
+    return Span(block_start(block) + <size_t>BLOCK_HEADER_BYTES, len(block) - BLOCK_HEADER_BYTES)
+
+
 cdef inline void add_to_count(uint8_t* at, int64_t change) noexcept:
     store_little(at, load_little(at, 4) + <uint64_t>change, 4)
 
@@ -101,8 +105,7 @@ cdef bint begin_walk(BlockWalk* walk, const uint8_t* first_id, Span items) noexc
 
 
 cdef int begin_block(BlockWalk* walk, bytearray block) except -1:
-    cdef const uint8_t* start = block_start(block)
-    if not begin_walk(walk, start, Span(start + BLOCK_HEADER_BYTES, len(block) - BLOCK_HEADER_BYTES)):
+    if not begin_walk(walk, block_start(block), block_items(block)):
         raise ValueError("expected a block")
 
 
@@ -239,7 +242,7 @@ def append_entry(
         blocks.append(block)
         grown = len(block)
     cdef uint8_t* start = block_start(block)
-    cdef Span body = Span(start + <size_t>BLOCK_HEADER_BYTES, len(block) - BLOCK_HEADER_BYTES)
+    cdef Span body = block_items(block)
     cdef bint same = body.size >= names.size and not memcmp(body.start, names.start, names.size)
     first_id = load_entry_id(start)
     items.add_integer(ENTRY_SAME_NAMES if same else 0)
@@ -274,11 +277,16 @@ def read_entries(
     cdef uint8_t[STREAM_ID_BYTES] raw_id
     cdef int64_t index, found = 0, skipped = 0
     cdef list fields, names = None
+    cdef const uint8_t* start = block_start(block)
+    cdef EntryId last_id = load_entry_id(start + <size_t>STREAM_ID_BYTES)
     begin_block(&walk, block)
     if limit < 0:
         ahead, skipped, limit = walk, limit, -limit
-        while take_live_entry(&ahead, low, high):
-            skipped += 1
+        if id_below(walk.first_id, low) or id_below(high, last_id):
+            while take_live_entry(&ahead, low, high):
+                skipped += 1
+        else:
+            skipped += load_little(start + <size_t>BLOCK_LIVE, 4)
     while found < limit and take_live_entry(&walk, low, high):
         if skipped > 0:
             skipped -= 1
@@ -395,7 +403,8 @@ def add_rows(list chunks not None, size_t width, size_t key_bytes, bytes rows no
         added += 1
         chunk = chunks[place.index] if chunks else bytearray()
         size = len(chunk)
-        if not size or (place.index == len(chunks) - 1 and place.offset == size >= ROWS_CHUNK_BYTES):
+        is_last = place.index == len(chunks) - 1 and place.offset == size
+        if not size or (is_last and size >= ROWS_CHUNK_BYTES):
             chunks.append(PyByteArray_FromStringAndSize(<const char*>row, width))
             continue
         PyByteArray_Resize(chunk, size + width)

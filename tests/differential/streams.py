@@ -52,8 +52,9 @@ DISPUTED = _lines("""
     XGROUP (CREATE / SETID) <stream> <group> <id> ENTRIESREAD (3 / 200)
     XREAD [COUNT <count>] [NOACK] STREAMS (x1 x2 0 / x1 0)
 """)
+# Valkey finds no last entry once the newest is deleted, so only `ahead` is asked for everywhere.
 LAST_ENTRY = _lines("""
-    !XREAD [COUNT <count>] STREAMS (<stream> + / x1 x2 + $)
+    !XREAD [COUNT <count>] STREAMS (ahead + / ahead x2 + $ / none +)
     !XREADGROUP GROUP g ann STREAMS x1 (> / +)
 """)
 REDIS_8 = _lines("""

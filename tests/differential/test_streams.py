@@ -99,7 +99,9 @@ def follower(start_node, server, master):
 
 @pytest.mark.parametrize("count", [3, pytest.param(150, marks=SOAK)])
 @pytest.mark.parametrize(
-    ("server", "lines"), [("redis-7.2", CLASSIC), ("redis-8.8", EVERYTHING)], ids=["7.2", "8.8"]
+    ("server", "lines"),
+    [("redis-7.2", CLASSIC), ("redis-8.8", [*EVERYTHING, "!XREAD STREAMS <stream> +"])],
+    ids=["7.2", "8.8"],
 )
 def test_streams_behave_as_on_redis_and_all_copies_are_equal(start_node, server, lines, count):
     ours = start_node(appendonly=True, appendfsync="no", aof_use_rdb_preamble=False, **SETTINGS)

@@ -62,7 +62,7 @@ class _Claim:
         self.deleted.append(format_id(entry_id))
         session.keyspace.dirty += 1
         if delivery.consumer is None or serves_redis_6(session):
-            session.replicate(b"XACK", member.key, member.group_name, id_text)
+            member.replicate(b"XACK", member.key, member.group_name, id_text)
         else:  # since Redis 7, a replica that is told to claim a deleted entry drops it too
             member.replicate_delivery(id_text, delivery.consumer, *delivery[1:])
             self.position_sent = True
@@ -75,7 +75,7 @@ def xclaim(session: Session, args: Args) -> Reply:
     min_idle_ms = integer(args[4], "ERR Invalid min-idle-time argument for XCLAIM")
     ids = []
     for word in args[5:]:
-        if (entry_id := match_id(word)) is None:
+        if word[:1].isalpha() or (entry_id := match_id(word)) is None:
             break
         ids.append((entry_id, word))
     claim = _parse_terms(args[5 + len(ids) :], min_idle_ms, session.keyspace.now_ms)
@@ -83,6 +83,7 @@ def xclaim(session: Session, args: Args) -> Reply:
     if moved:
         group.last_id = claim.last_id
     member = Member(session, args[1], stream, args[2], args[3])
+    member.is_verbatim = session.obeyed  # a master's XCLAIM is an outcome already
     for entry_id, word in ids:
         claim.attempt(member, entry_id, word, group.pending.find(entry_id))
     member.replicate_consumer()

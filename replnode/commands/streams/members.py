@@ -34,7 +34,16 @@ def add_consumer(session: Session, key: bytes, group: Group, name: bytes) -> Con
 class Member:
     """A consumer for the length of one command. It is created if it is new, and marked as seen."""
 
-    __slots__ = ("consumer", "group", "group_name", "is_news", "key", "session", "stream")
+    __slots__ = (
+        "consumer",
+        "group",
+        "group_name",
+        "is_news",
+        "is_verbatim",
+        "key",
+        "session",
+        "stream",
+    )
 
     def __init__(
         self, session: Session, key: bytes, stream: Stream, group_name: bytes, name: bytes
@@ -46,6 +55,11 @@ class Member:
             add_consumer(session, key, group, name) if self.is_news else group.consumers[name]
         )
         self.consumer.seen_ms = session.keyspace.now_ms
+        self.is_verbatim = False  # whether the command itself is the effect
+
+    def replicate(self, *command: bytes) -> None:
+        if not self.is_verbatim:
+            self.session.replicate(*command)
 
     def take(self, entry_id: StreamId, id_text: bytes, when_ms: int, count: int) -> None:
         """Make an entry pending for this consumer."""
@@ -53,6 +67,8 @@ class Member:
         self.replicate_delivery(id_text, self.consumer.name, when_ms, count)
 
     def replicate_delivery(self, id_text: bytes, owner: bytes, when_ms: int, count: int) -> None:
+        if self.is_verbatim:
+            return
         claim = claim_command(self.key, self.group_name, owner, id_text, when_ms, count)
         self.session.replicate(*claim, b"LASTID", format_id(self.group.last_id))
         self.is_news &= owner != self.consumer.name
@@ -71,14 +87,14 @@ class Member:
         if self.is_news:
             self.is_news = False
             command = b"XGROUP", b"CREATECONSUMER", self.key, self.group_name, self.consumer.name
-            self.session.replicate(*command)
+            self.replicate(*command)
 
     def replicate_position(self) -> None:
         group = self.group
         position = format_id(group.last_id)
         if serves_redis_6(self.session):  # claims nothing, and leaves the count alone
             claim = b"XCLAIM", self.key, self.group_name, self.consumer.name, b"0", b"0-0"
-            self.session.replicate(*claim, b"LASTID", position)
+            self.replicate(*claim, b"LASTID", position)
         else:
             command = b"XGROUP", b"SETID", self.key, self.group_name, position
-            self.session.replicate(*command, b"ENTRIESREAD", b"%d" % group.entries_read)
+            self.replicate(*command, b"ENTRIESREAD", b"%d" % group.entries_read)

@@ -116,7 +116,7 @@ class Stream:
     def lag(self, group: Group, counts_trimmed: bool = False) -> int | None:
         """How many entries the group has yet to read, unless deletions hide that.
 
-        With `counts_trimmed`, as in Valkey, so do the entries that were trimmed before it got there.
+        With `counts_trimmed`, as in Valkey, it includes those that were trimmed unread.
         """
         all_ahead = not self or max(group.last_id, self.max_deleted_id) < self.first_id
         if not self.entries_added or (all_ahead and not counts_trimmed):
