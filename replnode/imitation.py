@@ -12,6 +12,9 @@ from typing import Literal
 from replnode import REDIS_VERSION
 
 VALKEY_RDB_VERSION = 80
+_SYNTAX = "ERR syntax error"
+_NOVALUES = "ERR NOVALUES option can only be used in HSCAN"
+_NOSCORES = "ERR NOSCORES option can only be used in ZSCAN"
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,19 @@ class Server:
     lists_empty_arguments: bool = True  # in the error for an unknown command
     expiring_hashes_field: str = ""  # its name in `INFO keyspace`
 
+    # Data commands.
+    # How the commands on field deadlines read their arguments; "any" takes each server's way.
+    field_syntax: Literal["any", "one condition", "any order", "fields last"] = "any"
+    stores_lapsed_strings: bool = True  # SET with a deadline in the past leaves a key to expire
+    past_deadline_is_expiry: bool = False  # it is announced and counted as one, not as a deletion
+    checks_bit_range_first: bool = False  # BITCOUNT and BITPOS refuse a bad one on a missing key
+    checks_getex_deadline_first: bool = False  # likewise
+    bitcount_needs_end: bool = True  # when it has a start
+    takes_empty_cursor: bool = True  # as 0
+    refuses_unknown_scan_type: bool = False
+    msetex_announces_expire_first: bool = False  # before the "set" event
+    rewordings: Mapping[str, str] = field(default_factory=dict)  # of errors; `{}` is an argument
+
     # Streams.
     shows_newer_stream_fields: bool = False  # XINFO has those of IDMP and XNACK for every stream
     caps_entries_read: bool = False  # XGROUP lowers ENTRIESREAD to the number of entries added
@@ -74,6 +90,9 @@ _REAL = Server(
     queues_only_with_room=False,
     ignores_block_in_scripts=True,
     knows_claim_option=False,
+    checks_bit_range_first=True,
+    takes_empty_cursor=False,
+    rewordings={_NOSCORES: _SYNTAX},
 )
 
 
@@ -96,8 +115,13 @@ SERVERS = {
             queues_only_with_room=True,
             ignores_block_in_scripts=False,
             knows_last_entry_id=False,
+            checks_bit_range_first=False,
+            takes_empty_cursor=True,
+            rewordings={_NOVALUES: _SYNTAX, _NOSCORES: _SYNTAX},
         ),
-        replace(_redis("7.4.7", 12), expiring_hashes_field="subexpiry"),
+        replace(
+            _redis("7.4.7", 12), expiring_hashes_field="subexpiry", field_syntax="one condition"
+        ),
         replace(
             _redis("8.8.0", 14),
             defaults={"repl-rdb-channel": "yes"},
@@ -105,6 +129,9 @@ SERVERS = {
             lists_empty_arguments=False,
             shows_newer_stream_fields=True,
             caps_entries_read=True,
+            field_syntax="any order",
+            stores_lapsed_strings=False,
+            msetex_announces_expire_first=True,
             knows_claim_option=True,
             xread_positions="ID, '+', or '$'",
             expiring_hashes_field="subexpiry",
@@ -128,6 +155,20 @@ SERVERS = {
             has_dual_channel=True,
             keeps_data_for_unreadable_rdb=True,
             redirects=True,
+            field_syntax="fields last",
+            stores_lapsed_strings=False,
+            past_deadline_is_expiry=True,
+            checks_getex_deadline_first=True,
+            bitcount_needs_end=False,
+            refuses_unknown_scan_type=True,
+            rewordings={
+                "ERR invalid numkeys value": "ERR invalid numkeys value or out of range",
+                "ERR wrong number of key-value pairs": _SYNTAX,
+                "ERR could not decode requested zset member": "ERR member {} does not exist",
+                "ERR exactly one of BYRADIUS and BYBOX can be specified for {}": (
+                    "ERR exactly one of BYRADIUS, BYBOX and BYPOLYGON can be specified for {}"
+                ),
+            },
             lag_counts_trimmed_entries=True,
             expiring_hashes_field="keys_with_volatile_items",
         ),

@@ -99,6 +99,7 @@ class Command:
     channels: Keys | None = None
     # For scripts, whose flags depend on what they declare.
     flags_for: Callable[[Args], int] | None = None
+    flags_method: str = ""  # the owner's method that becomes `flags_for`
     # The arguments as MONITOR and SLOWLOG may show them.
     redact: Callable[[Args], Args] | None = None
     subcommands: dict[bytes, "Command"] = field(default_factory=dict)
@@ -130,6 +131,7 @@ def command(
     keys: Keys | Sequence[Keys] = (),
     channels: Keys | None = None,
     redact: Callable[[Args], Args] | None = None,
+    flags_for: str = "",
     differs: str = "",
     summary: str = "",
 ) -> Callable[[F], F]:
@@ -140,7 +142,7 @@ def command(
     def declare(handler: F) -> F:
         line = summary or (handler.__doc__ or "").strip().partition("\n")[0]
         declared = Command(name, arity, bits, _categories(bits, acl), specs, handler, line, differs)
-        declared.channels, declared.redact = channels, redact
+        declared.channels, declared.redact, declared.flags_method = channels, redact, flags_for
         vars(handler).setdefault("declarations", []).append(declared)
         return handler
 
@@ -193,6 +195,8 @@ class CommandTable:
             for declared in getattr(function, "declarations", ()):
                 bound = copy.copy(declared)
                 bound.handler, bound.subcommands = getattr(owner, attribute), {}
+                if declared.flags_method:
+                    bound.flags_for = getattr(owner, declared.flags_method)
                 self._add(bound)
 
     def lookup(self, args: Args) -> Command:
