@@ -5,8 +5,8 @@ Whatever takes in a password hands it to `keep_secret`. Whatever writes text for
 `guard_standard_streams`, which covers the messages that we do not word ourselves, such as
 argparse's and Python's.
 
-Data that the user asked for is not such text. A key that `tail` prints stays exact, and so does a
-URL that `replnode cluster` hands to a program.
+Data that the user asked for is not such text. A key that `tail` prints stays exact, and so does the
+JSON that a subcommand hands to a program.
 """
 
 import json
@@ -116,15 +116,15 @@ def printable_lines(text: str) -> str:
     return _escaped(without_secrets(text), keep="\n\t")
 
 
-def guard_standard_streams(hands_out_passwords: bool = False) -> None:
+def guard_standard_streams(output_is_data: bool = False) -> None:
     """Escape control characters and hide passwords in all that is printed from now on.
 
-    Standard output may hold data, so only the passwords that we were given are hidden there, and
-    not even those for a command that `hands_out_passwords` to the program that started it.
+    Standard output may quote the user's data, so only the passwords that we were given are hidden
+    there. If `output_is_data` for a program, none are: a password such as `master` would spoil it.
     """
 
     def clean_output(text: str) -> str:
-        return _escaped(text if hands_out_passwords else _without_known_secrets(text), keep="\n\t")
+        return _escaped(text if output_is_data else _without_known_secrets(text), keep="\n\t")
 
     os.environ.setdefault("PYTHON_COLORS", "0")  # or argparse's colours would show as escapes
     if sys.stdout and not isinstance(sys.stdout, _Guarded):

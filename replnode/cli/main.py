@@ -68,7 +68,7 @@ def _protect_output(arguments: list[str]) -> None:
     passwords = output.passwords_in(arguments)
     for password in passwords:
         output.keep_secret(password)
-    output.guard_standard_streams(hands_out_passwords=arguments[:1] == ["cluster"])
+    output.guard_standard_streams(output_is_data=not {"--json", "--control"}.isdisjoint(arguments))
     if passwords:
         os.environ.setdefault("SPT_NOENV", "1")  # or the title overwrites /proc/PID/environ
         from setproctitle import setproctitle
