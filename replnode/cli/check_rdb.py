@@ -1,4 +1,4 @@
-"""`replnode check-rdb`: validate an RDB file, and summarise or list it."""
+"""The `replnode check-rdb` subcommand validates an RDB file, and summarises or lists its keys."""
 
 import argparse
 import gc

@@ -1,4 +1,4 @@
-"""The RDB format: bytes to values and back, with no I/O.
+"""This package turns values into the bytes of Redis's RDB format and back, with no I/O.
 
 - `choose_version`, then `write_snapshot`, saves a keyspace.
 - `Loader` loads one, and `Parser` only reports each `Entry`. Both take pieces of any size.

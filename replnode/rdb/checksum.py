@@ -1,4 +1,7 @@
-"""Redis's CRC-64 (Jones coefficients, reflected): `crc64(data, previous)`, starting from 0."""
+"""Computes the checksum that ends an RDB file and a DUMP payload.
+
+It is Redis's CRC-64 (Jones coefficients, reflected): `crc64(data, previous)`, starting from 0.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""An entry as JSON values.
+"""Describes a key of a snapshot as JSON values, for `check-rdb --json`.
 
 A string is text when it is valid UTF-8, and `{"base64": ...}` otherwise. Fields and members
 therefore come as pairs, not as the keys of an object.
@@ -11,7 +11,7 @@ from typing import Any
 
 from replnode.rdb.parser import Entry, OpaqueKey
 from replnode.store.sorted_set import SortedSet
-from replnode.store.stream import Group, Stream, StreamId
+from replnode.store.stream import Group, Producers, Stream, StreamId
 from replnode.store.values import TYPE_NAMES, Hash, Set, String, Value
 
 
@@ -78,7 +78,20 @@ def _stream(stream: Stream) -> dict[str, Any]:
         "max_deleted_id": _id(stream.max_deleted_id),
         "entries_added": stream.entries_added,
         "groups": [_group(name, group) for name, group in stream.groups.items()],
+        **_idempotency(stream.producers or Producers()),
     }
+
+
+def _idempotency(producers: Producers) -> dict[str, Any]:
+    if not producers.items and not producers.is_configured:
+        return {}
+    records = [
+        [describe_string(producer), describe_string(item), _id(entry_id)]
+        for producer, items in producers.items.items()
+        for item, entry_id in items.items()
+    ]
+    limits = {"duration_s": producers.duration_s, "max_items": producers.max_items}
+    return {"idempotency": {**limits, "records": records}}
 
 
 def _group(name: bytes, group: Group) -> dict[str, Any]:
@@ -98,4 +111,5 @@ def _group(name: bytes, group: Group) -> dict[str, Any]:
             }
             for consumer in group.consumers.values()
         ],
+        **({"released": list(map(_id, group.released))} if group.released_count else {}),
     }

@@ -12,8 +12,8 @@ from replnode.rdb.format import (
     STRING_LZF,
     UINT64_MASK,
 )
-from replnode.rdb.listpack import as_integer
 from replnode.rdb.source import LZF_MAX_BYTES
+from replnode.store.stream.items import as_integer
 
 CHUNK_BYTES = 64 * 1024
 MAX_INTEGER_TEXT_BYTES = 11

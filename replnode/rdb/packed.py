@@ -1,4 +1,4 @@
-"""The other packed sequences: the intset, and the ziplist and zipmap of older servers."""
+"""Reads the packed sequences other than the listpack: the intset, the ziplist and the zipmap."""
 
 import itertools
 import struct

@@ -1,4 +1,4 @@
-"""Read one value, in any encoding. A large one is built as its pieces arrive."""
+"""Reads one value in any of its encodings. A large one is built as its pieces arrive."""
 
 import math
 import re
@@ -14,12 +14,13 @@ from replnode.rdb.format import (
     Kind,
     RdbError,
 )
-from replnode.rdb.listpack import as_integer, unpack_listpack
+from replnode.rdb.listpack import unpack_listpack
 from replnode.rdb.packed import unpack_intset, unpack_ziplist, unpack_zipmap
 from replnode.rdb.read_streams import read_stream
 from replnode.rdb.source import DOUBLE, Reading, Source
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
+from replnode.store.stream.items import as_integer
 from replnode.store.values import Hash, Set, Value
 
 Reader = Callable[[Source], Reading[Value]]

@@ -1,4 +1,4 @@
-"""Lengths and strings, read from input that arrives in pieces.
+"""Reads the lengths and strings that an RDB is made of, from input that arrives in pieces.
 
 Each read is a generator that yields when it has used up the current piece, so nothing is parsed
 twice and no piece is kept. Memory follows the bytes that have arrived, never a claimed length.

@@ -8,8 +8,8 @@
 | function libraries; a stream that has lost entries, and so has counters to keep | 10 |
 | anything else | 9 |
 
-Two statistics never force a version, since a reader estimates them when they are missing: a
-consumer's active time (11) and how many entries a group has read (10).
+Statistics never force a version: a consumer's active time (11), how many entries a group has read
+(10), and a stream's counts of idempotent additions (13).
 """
 
 from collections.abc import Iterator
@@ -27,6 +27,7 @@ from replnode.rdb.format import (
     RdbError,
     holds,
 )
+from replnode.rdb.write_streams import needed_version
 from replnode.store.keyspace import Keyspace
 from replnode.store.stream import Stream
 from replnode.store.values import Stored, has_field_deadlines
@@ -100,11 +101,6 @@ def version_for_replica(
     return version
 
 
-def needed_version(stream: Stream) -> int:
-    has_lost_entries = stream.entries_added != len(stream) or stream.max_deleted_id != (0, 0)
-    return FIRST_WITH_LISTPACKS if has_lost_entries else OLDEST_WRITTEN
-
-
 def oldest_version(value: Stored) -> int:
     """The oldest version that holds a value, though perhaps not its statistics."""
     if type(value) is Stream:
@@ -115,7 +111,11 @@ def oldest_version(value: Stored) -> int:
 def exact_version(value: Stored) -> int:
     """The oldest version that holds a value and its statistics."""
     version = oldest_version(value)
-    for group in value.groups.values() if type(value) is Stream else ():
+    if type(value) is not Stream:
+        return version
+    if value.producers and value.producers.added:
+        version = max(version, FIRST_WITH_STREAM_IDMP)
+    for group in value.groups.values():
         has_times = any(each.active_ms != each.seen_ms for each in group.consumers.values())
         version = max(version, FIRST_WITH_SET_LISTPACKS if has_times else FIRST_WITH_LISTPACKS)
     return version
@@ -146,4 +146,4 @@ def _needs(keyspace: Keyspace) -> Iterator[tuple[int, bytes | None]]:
                 break
         for key in db.streams:
             if type(value := db.values.get(key)) is Stream:
-                yield needed_version(value), key
+                yield needed_version(value, keyspace.now_ms), key

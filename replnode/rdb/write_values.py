@@ -20,7 +20,7 @@ from replnode.rdb.format import (
     VALKEY_VERSION,
     Kind,
 )
-from replnode.rdb.listpack import DISPUTED_SIZES, LONG_TEXT_HEADER_BYTES, as_integer, pack_listpack
+from replnode.rdb.listpack import LONG_TEXT_HEADER_BYTES, pack_listpack
 from replnode.rdb.output import Output
 from replnode.rdb.packed import pack_intset
 from replnode.rdb.source import DOUBLE
@@ -29,6 +29,7 @@ from replnode.rdb.write_streams import stream_kind, write_stream
 from replnode.resp.grisu import format_grisu
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
+from replnode.store.stream.items import DISPUTED_SIZES, as_integer
 from replnode.store.values import Hash, Set, String, Value
 
 MAX_PACKED_ITEMS = 128

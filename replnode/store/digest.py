@@ -1,4 +1,4 @@
-"""DEBUG DIGEST and DEBUG DIGEST-VALUE, equal to Redis 7.2's.
+"""Computes DEBUG DIGEST and DEBUG DIGEST-VALUE, with the same results as Redis 7.2.
 
 Ordered things are chained through SHA-1, and unordered ones are combined with XOR. A deadline
 counts by its presence alone. Keys past their deadline count until they are deleted.

@@ -1,4 +1,4 @@
-"""Deleting keys and hash fields that are past their deadlines and that nobody asks for.
+"""Deletes the keys and hash fields that are past their deadlines and that nobody asks for.
 
 Deadlines have no index. A small table is checked whole. A large one is sampled, again and again
 for as long as a tenth of the sample has lapsed.

@@ -8,18 +8,29 @@ import os
 import random
 import subprocess
 import sys
+from collections import deque
 
 import pytest
 
 from replnode import rdb
 from replnode.rdb.checksum import crc64
 from replnode.store.digest import digest
-from tests.rdb.samples import any_value, contents, dataset, load, plain, python_only, save
+from tests.rdb.samples import (
+    any_value,
+    contents,
+    dataset,
+    holding,
+    load,
+    plain,
+    python_only,
+    redis_8_fixtures,
+    save,
+)
 from tests.support import ROOT, rdb_fixtures
 
 SCALE = float(os.environ.get("FUZZ_SCALE", "1"))
 SEED = os.environ.get("FUZZ_SEED", "0")
-VERSIONS = [9, 10, 11, 12, rdb.VALKEY_VERSION]
+VERSIONS = [9, 10, 11, 12, 13, 14, rdb.VALKEY_VERSION]
 TELLING_BYTES = bytes.fromhex(
     "00 01 02 3f 40 7f 80 81 bf c0 c1 c2 c3 df e0 ef f0 f1 f4 f8 fc fe ff"
 )
@@ -67,7 +78,7 @@ def check_snapshot(rng, data):
         assert loaded == reference, data
         return "refused"
     assert contents(loaded) == contents(reference), data
-    again = load(save(loaded, version=12))
+    again = load(save(loaded, version=14))
     assert (contents(again), digest(again)) == (contents(loaded), digest(loaded)), data
     return "loaded"
 
@@ -84,7 +95,7 @@ def test_damaged_snapshots():
 
 
 def test_damaged_files_of_real_servers():
-    paths = sorted(rdb_fixtures().glob("*.rdb"))
+    paths = sorted([*rdb_fixtures().glob("*.rdb"), *redis_8_fixtures().glob("*.rdb")])
     files = [path.read_bytes() for path in paths if path.stat().st_size < 3000]
     seen = {check_snapshot(rng, rng.choice(files)) for rng in rounds(1500)}
     assert seen == {"loaded", "refused"}
@@ -101,6 +112,21 @@ def test_damaged_payloads():
         assert plain(outcome(rdb.restore_value, payload)) == plain(reference), payload
 
 
+def test_damaged_compression():
+    """The compiled LZF and the library's read each other's output, and refuse the same damage."""
+    for rng in rounds(300):
+        words = [rng.randbytes(rng.choice([1, 3, 9, 40, 300])) for _ in range(rng.randint(1, 30))]
+        text = b"".join(rng.choices(words, k=rng.choice([3, 30, 300])))
+        keyspace = holding(text=text, items=deque([text, b"1"]))
+        with python_only():
+            theirs = save(keyspace)
+        ours = save(keyspace)
+        with python_only():
+            assert contents(load(ours)) == contents(keyspace)
+        assert contents(load(theirs)) == contents(keyspace)
+        check_snapshot(rng, rng.choice([ours, theirs]))
+
+
 CLAIMS_UNDER_A_CAP = r"""
 import resource
 from replnode import rdb
@@ -110,13 +136,13 @@ with open("/proc/self/statm") as file:
     cap = int(file.read().split()[0]) * resource.getpagesize() + (32 << 20)
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for claim in (b"\x80\x10\0\0\0", b"\x80\x7f\xff\xff\xf0", b"\x81\x7f" + b"\xff" * 7):
-    bodies = [bytes([kind]) + b"\x01k" + claim for kind in range(26)]
+    bodies = [bytes([kind]) + b"\x01k" + claim for kind in range(29)]
     bodies += [b"\xfb" + claim * 2, b"\xfa" + claim, b"\xf5" + claim, b"\0" + claim]
     bodies += [b"\0\x01k\xc3\x02" + claim + b"\0a", b"\0\x01k\xc3" + claim * 2]
     for body in bodies:
         loader = rdb.Loader(Keyspace())
         try:
-            loader.feed(b"REDIS0012" + body + b"\x01a")
+            loader.feed(b"REDIS0014" + body + b"\x01a")
             loader.finish()
         except rdb.RdbError as error:
             print(error.cause)
@@ -128,5 +154,5 @@ for claim in (b"\x80\x10\0\0\0", b"\x80\x7f\xff\xff\xf0", b"\x81\x7f" + b"\xff" 
 def test_claimed_lengths_allocate_nothing():
     command = [sys.executable, "-c", CLAIMS_UNDER_A_CAP]
     causes = subprocess.check_output(command, cwd=ROOT, text=True, timeout=60).splitlines()
-    assert len(causes) == 3 * 32
+    assert len(causes) == 3 * 35
     assert "Out of memory" not in causes

@@ -16,6 +16,7 @@ from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Consumer, Group, Stream
 from replnode.store.values import Hash, Set
+from tests.support import missing, rdb_fixtures
 
 FUTURE_MS = 4_000_000_000_000
 LIBRARY = b"#!lua name=lib\nredis.register_function('one', function() return 1 end)"
@@ -53,6 +54,11 @@ def load(data, piece_bytes=1 << 20, **options):
     keyspace = Keyspace()
     feed(rdb.Loader(keyspace, **options), data, piece_bytes)
     return keyspace
+
+
+def redis_8_fixtures():
+    folder = rdb_fixtures().with_name("rdb-8")
+    return folder if folder.is_dir() else missing(f"{folder} does not exist")
 
 
 def snapshot_of(body, header=b"REDIS0011"):

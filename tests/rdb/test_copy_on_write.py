@@ -13,6 +13,12 @@ from collections import deque
 from replnode import rdb
 from replnode.store.keyspace import Keyspace
 from replnode.store.values import Hash, Set, SortedSet
+from replnode.store.packed import packed
+
+def expiring(items):
+    fields = Hash(zip(items, items))
+    fields.deadlines = {bytes(bytearray(item)): 2**42 + len(item) for item in items}
+    return fields
 
 def private_kb():
     with open("/proc/self/smaps_rollup") as file:
@@ -27,13 +33,15 @@ makers = [
     lambda items: Set(dict.fromkeys(items)),
     lambda items: Hash(zip(items, items)),
     lambda items: SortedSet({item: float(len(item)) for item in items}),
+    expiring,
+    lambda items: packed(expiring(items)),
 ]
 for number in range(50_000):
-    db.values[b"key:%d" % number] = makers[number % 5]([b"%30d" % item for item in range(10)])
+    db.values[b"key:%d" % number] = makers[number % 7]([b"%30d" % item for item in range(10)])
     db.deadlines[b"key:%d" % number] = 2**42 + number
 parent_kb = private_kb()
 if not os.fork():
-    rdb.write_snapshot(keyspace, len)
+    rdb.write_snapshot(keyspace, len, version=12)
     print(private_kb() / parent_kb, flush=True)
     os._exit(0)
 os.wait()

@@ -1,3 +1,4 @@
+import contextlib
 import random
 import tracemalloc
 from collections import deque
@@ -25,7 +26,7 @@ from tests.rdb.samples import (
     save,
 )
 
-VERSIONS = [9, 10, 11, 12, rdb.VALKEY_VERSION]
+VERSIONS = [9, 10, 11, 12, 13, 14, rdb.VALKEY_VERSION]
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -38,7 +39,7 @@ def test_a_snapshot_keeps_everything(version):
 
 
 @needs_native
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(14))
 def test_compiled_and_python_loops_agree(seed):
     version = VERSIONS[seed % len(VERSIONS)]
     keyspace = dataset(random.Random(100 + seed), version)
@@ -110,6 +111,25 @@ def test_on_key_follows_each_key():
     calls = []
     save(holding(a=b"1", b=b"2"), on_key=lambda: calls.append(None))
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize("loops", [contextlib.nullcontext, python_only])
+def test_what_eviction_knows_of_a_key_is_saved_when_asked(loops):
+    keyspace = holding(known=b"1", items=Stream(), new=deque([b"x"]))
+    usage, now_ms = keyspace.databases[0].usage, keyspace.clock.now_ms()
+    usage.used_ms.update({b"known": now_ms - 3_600_000, b"items": now_ms - 7_200_000})
+    usage.frequencies.update({b"known": 200, b"items": 9})
+
+    def reloaded(saved_usage):
+        keyspace.saved_usage = saved_usage
+        with loops():
+            usage = load(save(keyspace)).databases[0].usage
+        hours = {key: round((now_ms - at) / 3_600_000) for key, at in usage.used_ms.items()}
+        return hours, usage.frequencies
+
+    assert reloaded(None) == ({}, {})
+    assert reloaded("idle") == ({b"known": 1, b"items": 2, b"new": 0}, {})
+    assert reloaded("frequency") == ({}, {b"known": 200, b"items": 9, b"new": 5})
 
 
 def test_filters_and_switches():
