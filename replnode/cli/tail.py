@@ -1,4 +1,4 @@
-"""`replnode tail`: attach to a master as a replica, and print what it sends."""
+"""The `replnode tail` command attaches to a master as a replica, and prints what it sends."""
 
 import argparse
 import ssl
@@ -25,6 +25,8 @@ def main(arguments: list[str]) -> int:
             retry=options.retry,
             timeout=options.timeout,
             ssl_context=_tls_context(options),
+            rdb_channel=options.rdb_channel,
+            dual_channel=options.dual_channel,
         ) as tap:
             _print_events(tap, output, options)
     except (HarnessError, ValueError) as error:
@@ -44,6 +46,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     add("--json", action="store_true", help="one JSON object a line")
     add("--resume", metavar="ID:OFFSET[:DB]", help="a position that an earlier run printed")
     add("--snapshot-only", action="store_true", help="stop at the end of the snapshot")
+    add("--rdb-channel", action="store_true", help="offer Redis 8's second connection")
+    add("--dual-channel", action="store_true", help="offer Valkey's second connection")
     add("--retry", type=float, default=30, metavar="S", help="after a lost link (default: 30)")
     add("--timeout", type=float, default=60, metavar="S", help="of a silent master (default: 60)")
     add("--cacert", metavar="FILE", help="the authority to trust (default: the system's)")

@@ -1,6 +1,6 @@
-"""The two forms in which `replnode tail` prints an event: a line of text, or a line of JSON.
+"""`replnode tail` prints each event as a line of text, or as a line of JSON.
 
-Both hand the line to `write` in small pieces, so that a large value is never held a second time.
+Both forms hand the line to `write` in small pieces, so that a large value is never held twice.
 """
 
 import base64

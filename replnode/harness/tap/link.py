@@ -1,4 +1,4 @@
-"""A tap's connection, which a thread keeps alive however slow the consumer is.
+"""This is a tap's connection, which a thread keeps alive however slow the consumer is.
 
 A master drops a replica that says nothing, and one that stops reading a diskless snapshot. So the
 thread reads ahead into a spool, and repeats `heartbeat`. One lock guards the spool and the socket,
@@ -27,6 +27,8 @@ class TapLink:
         self, url: ServerUrl, tls: ssl.SSLContext | None, timeout_s: float, buffer_bytes: int
     ) -> None:
         self.heartbeat = b""
+        self.may_be_silent = False  # while another connection shows that the master is alive
+        self._given_back = b""
         self._timeout_s = timeout_s
         self._socket = socket.create_connection(
             (url.host, url.port), min(timeout_s, _LONGEST_WAIT_S)
@@ -44,6 +46,9 @@ class TapLink:
 
     def receive(self, wait_s: float | None) -> bytes:
         """Empty if nothing came in time. Raises `LinkError` once all that came has been taken."""
+        if self._given_back:
+            data, self._given_back = self._given_back, b""
+            return data
         wait_s = None if wait_s is None else min(wait_s, _LONGEST_WAIT_S)
         with self._changed:
             self._changed.wait_for(lambda: self._spool or self._ended, wait_s)
@@ -51,6 +56,10 @@ class TapLink:
                 raise LinkError(self._ended)
             self._changed.notify_all()
             return self._spool.take()
+
+    def give_back(self, data: bytes) -> None:
+        """What the last `receive` gave beyond the end of its reader's part. It comes again next."""
+        self._given_back = data + self._given_back
 
     def send(self, data: bytes) -> None:
         """Dropped while earlier bytes wait for a master that is not reading."""
@@ -93,6 +102,8 @@ class TapLink:
             if now_s >= beat_s:
                 self.send(self.heartbeat)
                 beat_s = now_s + _HEARTBEAT_S
+            if self.may_be_silent:
+                heard_s = now_s
             if self._read_ahead(beat_s - now_s):
                 heard_s = time.monotonic()
             elif now_s - heard_s > self._timeout_s:

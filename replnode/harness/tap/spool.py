@@ -1,4 +1,4 @@
-"""Bytes that have arrived and that the consumer has yet to reach."""
+"""Holds the bytes that have arrived, and that the tap's consumer has yet to reach."""
 
 import os
 import tempfile
