@@ -1,4 +1,4 @@
-"""`replnode conform`: play master to a replication client, and judge it."""
+"""The `replnode conform` command plays master to a replication client and judges it."""
 
 import argparse
 import contextlib
@@ -8,9 +8,12 @@ from pathlib import Path
 
 from replnode.harness.backends.process.ports import LOOPBACK
 from replnode.harness.conformance import report
+from replnode.harness.conformance.master.products import PRODUCTS, REDIS_7, Product
 from replnode.harness.conformance.program import PLACEHOLDERS, CommandLine, fill
-from replnode.harness.conformance.runner import FRESH_TARGET, Settings, run, select
-from replnode.harness.conformance.scenarios import Scenario
+from replnode.harness.conformance.runner import FRESH_TARGET, Settings, run
+from replnode.harness.conformance.scenarios import SCENARIOS
+from replnode.harness.conformance.scenarios.scenario import Scenario
+from replnode.harness.conformance.selection import select
 from replnode.harness.conformance.target import Target
 from replnode.harness.conformance.verdicts import Result, Verdict
 from replnode.harness.errors import HarnessError
@@ -26,15 +29,17 @@ def main(arguments: list[str]) -> int:
     options = _parse(arguments)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        scenarios = select(options.only or ["*"])
+        master = PRODUCTS[options.master or REDIS_7.name]
+        lists_all = options.list and not (options.master or options.only)
+        scenarios = select(options.only or ["*"], None if lists_all else master)
         if options.list:
-            for scenario in scenarios:
-                note = " (needs --target)" if scenario.needs_target else ""
-                print(f"{scenario.name:<26}{scenario.summary}{note}")
+            _list(scenarios, master)
             return 0
-        settings = _settings(options)
+        settings = _settings(options, master)
         _write_junit(options.junit, b"")  # find a bad path now, and leave no older report
         results = _run(scenarios, settings, options.verbose)
+        if not options.only:
+            _mention_other_masters(master)
         _write_junit(options.junit, report.junit_xml(results))
     except (HarnessError, ValueError) as error:
         print(f"replnode conform: {printable(str(error))}", file=sys.stderr)
@@ -65,6 +70,11 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         f"'{FRESH_TARGET}' starts a server for each scenario",
     )
     add("--flush-target", action="store_true", help="erase ALL of the target's data")
+    add(
+        "--master",
+        choices=PRODUCTS,
+        help=f"the server to play; newer ones have more scenarios (default: {REDIS_7.name})",
+    )
     add("--list", action="store_true", help="name the scenarios, and stop")
     for name, meaning in (
         ("--only", "run only these"),
@@ -75,6 +85,13 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     add("--junit", metavar="FILE", type=Path, help="also write JUnit XML")
     add("--strict", action="store_true", help="exit with 1 if anything was not judged")
     add("--timeout", metavar="S", type=float, default=15, help="for each step (default: 15)")
+    add(
+        "--repl-timeout",
+        metavar="S",
+        type=float,
+        default=60,
+        help="how long the master lets a client be silent (default: 60)",
+    )
     add("--jobs", metavar="N", type=int, default=8, help="scenarios at a time (default: 8)")
     add("--verbose", action="store_true", help="print every transcript, not only a failure's")
     options = parser.parse_args(arguments)
@@ -82,12 +99,30 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         parser.error("give --run to start a client, or --port to attach one yourself")
     if not (0 <= options.port < 65536 and 0 < options.timeout <= 3600 and options.jobs > 0):
         parser.error("--port must be a port, --timeout 0 to 3600, and --jobs at least 1")
+    if not 1 <= options.repl_timeout <= 3600:
+        parser.error("--repl-timeout must be 1 to 3600")
     if options.user and not options.password:
         parser.error("--user needs --password")
     return options
 
 
-def _settings(options: argparse.Namespace) -> Settings:
+def _list(scenarios: list[Scenario], master: Product) -> None:
+    for scenario in scenarios:
+        needs = ["--target"] if scenario.needs_target else []
+        if master not in scenario.masters:
+            needs.append("--master " + " or ".join(each.name for each in scenario.masters))
+        note = f" (needs {' and '.join(needs)})" if needs else ""
+        print(f"{scenario.name:<26}{scenario.summary}{note}")
+
+
+def _mention_other_masters(master: Product) -> None:
+    for other in PRODUCTS.values():
+        more = [it.name for it in SCENARIOS if other in it.masters and master not in it.masters]
+        if more:
+            print(f"--master {other.name} also runs {', '.join(more)}")
+
+
+def _settings(options: argparse.Namespace, master: Product) -> Settings:
     program = None if options.run is None else CommandLine(options.run)
     settings = Settings(
         program=program,
@@ -100,6 +135,8 @@ def _settings(options: argparse.Namespace) -> Settings:
         unsupported=frozenset(scenario.name for scenario in select(options.unsupported or [])),
         timeout_s=options.timeout,
         jobs=options.jobs,
+        master=master,
+        repl_timeout_s=options.repl_timeout,
     )
     _check_placeholders(settings)
     return settings
@@ -135,7 +172,9 @@ def _run(scenarios: list[Scenario], settings: Settings, verbose: bool) -> list[R
     results = []
     with contextlib.closing(run(scenarios, settings)) as outcomes:
         for result in outcomes:
-            print(report.row(result.scenario, result.verdict.value, result.reason), flush=True)
+            print(
+                report.row(result.scenario, result.verdict.value, report.remark(result)), flush=True
+            )
             results.append(result)
     for result in results:
         if result.verdict is Verdict.FAILED or (verbose and result.transcript):

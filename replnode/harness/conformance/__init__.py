@@ -1,6 +1,9 @@
-"""The conformance kit: play master to a replication client, and judge it.
+"""The conformance kit plays master to a replication client, and judges it.
 
-`scenarios` tells each story in the verbs of `stage`. The master behind them is `history` (what it
-holds), `greeter` (what it answers before PSYNC) and `master` (its sockets). `runner` gives each
-scenario a master, a client and a target of its own.
+One rule decides every verdict: a client FAILS only where it would lose data, stall or be dropped
+against a real master. What is merely unusual passes with a note.
+
+Each of the `scenarios` tells its story in the verbs of `stage`, which drives the `master` and reads
+back the `target`. `runner` gives each scenario a master, a client and a target of its own, and
+`causes` sees to it that one bug is reported once.
 """

@@ -1,4 +1,4 @@
-"""The client under test, as a command line that is run once for each scenario."""
+"""Starts and stops the client under test, whose command line is run once for each scenario."""
 
 import contextlib
 import os
@@ -28,7 +28,7 @@ PLACEHOLDERS = {
     "target_port": "its port",
 }
 _PLACEHOLDER = re.compile(r"\{(" + "|".join(PLACEHOLDERS) + r")\}")
-_OUTPUT_BYTES = 4096
+_OUTPUT_BYTES = 32 * 1024  # enough for the stack traces of Go and Java
 _GRACE_S = 1.0
 
 
@@ -40,6 +40,31 @@ class Running(Protocol):
 class Program(Protocol):
     def takes(self, placeholder: str) -> bool: ...
     def start(self, values: Mapping[str, str]) -> AbstractContextManager[Running]: ...
+
+
+class ClientUnderTest:
+    """The client of one scenario. With no `program`, the user attaches it, and only its connections
+    can be seen."""
+
+    def __init__(
+        self, program: Program | None, values: Mapping[str, str], cleanup: contextlib.ExitStack
+    ) -> None:
+        self._program, self._values, self._cleanup = program, values, cleanup
+        self._running: Running | None = None
+        self.is_ours = program is not None
+
+    def start(self) -> None:
+        if self._program is not None:
+            self._running = self._cleanup.enter_context(self._program.start(self._values))
+
+    def exit_code(self) -> int | None:
+        return self._running.exit_code() if self._running else None
+
+    def has_exited(self) -> bool:
+        return self.exit_code() is not None
+
+    def output(self) -> str:
+        return self._running.output() if self._running else ""
 
 
 def fill(text: str, values: Mapping[str, str]) -> str:
@@ -99,8 +124,10 @@ class _Process:
 
     def output(self) -> str:
         with self._log.open("rb") as file:
-            file.seek(max(0, self._log.stat().st_size - _OUTPUT_BYTES))
-            return file.read(_OUTPUT_BYTES).decode(errors="replace")
+            start = file.seek(max(0, self._log.stat().st_size - _OUTPUT_BYTES))
+            text = file.read(_OUTPUT_BYTES).decode(errors="replace")
+        # The cut could fall inside a password, whose second half would not be recognised.
+        return re.sub(r"\A(?:[^\n]{0,4096}(?=\n)|\S*)", "...", text) if start else text
 
     def stop(self) -> None:
         """SIGTERM comes first so that a wrapper, such as `docker run`, can pass it on."""

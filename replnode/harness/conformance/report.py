@@ -1,4 +1,7 @@
-"""Results as a table, and as JUnit XML. What was not judged is skipped there, never passed."""
+"""Shows results as a table, and as JUnit XML, where what was not judged is skipped, not passed.
+
+All text passes through `printable` here, since most of it comes from the client.
+"""
 
 import textwrap
 from collections import Counter
@@ -6,17 +9,23 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from replnode.harness.conformance.verdicts import Result, Verdict
-from replnode.output import printable
+from replnode.output import printable, printable_lines
 
 
 def row(name: str, verdict: str, reason: str) -> str:
     return f"{name:<26}{verdict:<13}{printable(reason)}"
 
 
+def remark(result: Result) -> str:
+    """The reason for the verdict, and then any notes."""
+    return result.reason + "".join(f"; note: it {note}" for note in result.notes)
+
+
 def evidence(result: Result) -> str:
     sections = {"transcript": result.transcript, "the client's output": result.client_output}
     return "\n".join(
-        f"{title}:\n" + textwrap.indent("\n".join(map(printable, text.splitlines())), "  ")
+        f"{title}:\n"
+        + textwrap.indent(printable_lines(text.rstrip().replace("\r\n", "\n")).expandtabs(), "  ")
         for title, text in sections.items()
         if text.strip()
     )
@@ -43,7 +52,7 @@ def junit_xml(results: Sequence[Result]) -> bytes:
     for result in results:
         names = {"classname": "replnode.conform", "name": result.scenario}
         case = ElementTree.SubElement(suite, "testcase", names, time=f"{result.duration_s:.3f}")
-        reason = printable(result.reason)
+        reason = printable(remark(result))
         if result.verdict is Verdict.FAILED:
             ElementTree.SubElement(case, "failure", message=reason).text = evidence(result)
         elif result.verdict is Verdict.PASSED:

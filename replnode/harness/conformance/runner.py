@@ -1,30 +1,35 @@
 """Gives each scenario a master, a client and a target, and turns its end into a result."""
 
 import contextlib
-import fnmatch
 import secrets
 import tempfile
 import threading
 import time
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
 from replnode.harness.backends.process.launcher import shared_launcher
 from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
+from replnode.harness.conformance.causes import Causes
 from replnode.harness.conformance.master.greeter import DEFAULT_USER
-from replnode.harness.conformance.master.snapshots import WRITERS
+from replnode.harness.conformance.master.products import REDIS_7, Product
+from replnode.harness.conformance.master.snapshots import WRITERS, writes_version
 from replnode.harness.conformance.master.sockets import Master
-from replnode.harness.conformance.program import Program, fill
-from replnode.harness.conformance.scenarios import SCENARIOS, Scenario, version_scenario
-from replnode.harness.conformance.stage import Stage
+from replnode.harness.conformance.program import ClientUnderTest, Program, fill
+from replnode.harness.conformance.scenarios import SCENARIOS
+from replnode.harness.conformance.scenarios.data import version_scenario
+from replnode.harness.conformance.scenarios.scenario import Scenario
+from replnode.harness.conformance.stage import Stage, Terms
 from replnode.harness.conformance.target import Target, UnusableTarget
 from replnode.harness.conformance.verdicts import Failed, NotJudged, Result, Verdict
 from replnode.harness.errors import HarnessError
 from replnode.harness.node.node import Node
-from replnode.rdb import DEFAULT_VERSION
+from replnode.output import keep_secret
+from replnode.rdb import VALKEY_VERSION
 
 FRESH_TARGET = "fresh"
 
@@ -41,6 +46,8 @@ class Settings:
     unsupported: frozenset[str] = frozenset()
     timeout_s: float = 15.0
     jobs: int = 8
+    master: Product = REDIS_7
+    repl_timeout_s: float = 60.0
 
     @property
     def shared_target(self) -> Target | None:
@@ -49,30 +56,24 @@ class Settings:
             return None
         return Target(self.target, self.timeout_s)
 
-    @property
-    def rdb_version(self) -> int:
-        """Redis 7.2's, or the newest before it that the client supports."""
-        usable = [v for v in WRITERS if version_scenario(v) not in self.unsupported]
-        return max((v for v in usable if v <= DEFAULT_VERSION), default=DEFAULT_VERSION)
-
-
-def select(patterns: Iterable[str]) -> list[Scenario]:
-    """The scenarios that match any of the shell patterns, each of which must match one."""
-    names: set[str] = set()
-    for pattern in patterns:
-        if not (matches := fnmatch.filter((each.name for each in SCENARIOS), pattern)):
-            raise ValueError(f"no scenario matches {pattern!r}; --list names them")
-        names.update(matches)
-    return [scenario for scenario in SCENARIOS if scenario.name in names]
+    def terms(self, master: Product) -> Terms:
+        """A master falls back on the newest RDB version before its own that the client supports."""
+        own = [version for version in WRITERS if writes_version(master, version)]
+        usable = [version for version in own if version_scenario(version) not in self.unsupported]
+        if not set(usable) - {VALKEY_VERSION}:
+            usable = own  # a client must read some version, so it has only skipped these rows
+        return Terms(tuple(usable), self.timeout_s, self.repl_timeout_s)
 
 
 def run(scenarios: Sequence[Scenario], settings: Settings) -> Generator[Result, None, None]:
     """Results in the order given. Raises `HarnessError` if the port or target cannot be used."""
-    stop = threading.Event()
+    stop, causes = threading.Event(), Causes()
+    keep_secret(settings.password)
     takes_turns = settings.port or settings.shared_target
     with ThreadPoolExecutor(1 if takes_turns else settings.jobs) as pool:
         try:
-            yield from pool.map(lambda scenario: judge(scenario, settings, stop), scenarios)
+            results = pool.map(lambda scenario: judge(scenario, settings, stop), scenarios)
+            yield from map(causes.sift, scenarios, results)
         finally:
             stop.set()
 
@@ -82,11 +83,33 @@ def judge(scenario: Scenario, settings: Settings, stop: threading.Event) -> Resu
         return Result(scenario.name, Verdict.UNSUPPORTED, "declared with --unsupported")
     if obstacle := _obstacle(scenario, settings):
         return Result(scenario.name, Verdict.NOT_JUDGED, obstacle)
+    if settings.master not in scenario.masters:  # it was asked for by name
+        settings = replace(settings, master=scenario.masters[0])
     if scenario.control:
-        control = judge(replace(scenario, play=scenario.control, control=None), settings, stop)
+        control = _judge_once(replace(scenario, play=scenario.control), settings, stop)
         if control.verdict is not Verdict.PASSED:
             reason = f"it needs a sync without damage to work first, but {control.reason}"
             return replace(control, verdict=Verdict.NOT_JUDGED, reason=reason)
+    result = _judge_once(scenario, settings, stop)
+    if result.verdict is Verdict.FAILED and scenario.parts:
+        return replace(result, failed_parts=_failed_parts(scenario, settings, stop))
+    return result
+
+
+def _failed_parts(
+    scenario: Scenario, settings: Settings, stop: threading.Event
+) -> tuple[Result, ...]:
+    """Empty unless the failure can be pinned on some parts, and the others shown to be right."""
+    common, *parts = scenario.parts
+    if _judge_once(common, settings, stop).verdict is not Verdict.PASSED:
+        return ()
+    results = [_judge_once(part, settings, stop) for part in parts]
+    if any(result.verdict is Verdict.NOT_JUDGED for result in results):
+        return ()
+    return tuple(result for result in results if result.verdict is Verdict.FAILED)
+
+
+def _judge_once(scenario: Scenario, settings: Settings, stop: threading.Event) -> Result:
     started_s = time.monotonic()
     with contextlib.ExitStack() as cleanup:
         try:
@@ -96,15 +119,16 @@ def judge(scenario: Scenario, settings: Settings, stop: threading.Event) -> Resu
             if settings.program is None and scenario.name == SCENARIOS[-1].name:
                 return Result(scenario.name, Verdict.NOT_JUDGED, str(error))
             raise
-        verdict, reason = _play(scenario, stage)
-        output = stage.client.output() if stage.client else ""
-        transcript, duration_s = str(stage.master.transcript), time.monotonic() - started_s
-        return Result(scenario.name, verdict, reason, duration_s, transcript, output)
+        return replace(
+            _play(scenario, stage),
+            duration_s=time.monotonic() - started_s,
+            transcript=str(stage.master.transcript),
+            client_output=stage.client.output(),
+            notes=tuple(stage.master.notes),
+        )
 
 
 def _obstacle(scenario: Scenario, settings: Settings) -> str | None:
-    if settings.rdb_version < scenario.least_rdb_version:
-        return f"it needs RDB version {scenario.least_rdb_version}"
     if settings.password:
         lacks_user = "user" in scenario.credentials and not settings.user
         return "it needs --user" if lacks_user else None
@@ -115,21 +139,22 @@ def _obstacle(scenario: Scenario, settings: Settings) -> str | None:
     return None
 
 
-def _play(scenario: Scenario, stage: Stage) -> tuple[Verdict, str]:
+def _play(scenario: Scenario, stage: Stage) -> Result:
     for name in (b"first", b"counter", b"last"):
         stage.history.put(name, b"41" if name == b"counter" else b"intact")
+    ending = partial(Result, scenario.name, cause=scenario.name)
     try:
         scenario.play(stage)
         stage.wait(lambda: True, 0)  # for any misdeed since the last wait
     except Failed as failure:
-        return Verdict.FAILED, f"the client {failure}"
+        return ending(Verdict.FAILED, f"the client {failure}", cause=failure.cause or scenario.name)
     except NotJudged as doubt:
-        return Verdict.NOT_JUDGED, str(doubt)
+        return ending(Verdict.NOT_JUDGED, str(doubt))
     except HarnessError as error:
-        return Verdict.FAILED, str(error)
-    if stage.target is None and scenario.needs_target:
-        return Verdict.NOT_JUDGED, "the offsets are right, but the data needs --target"
-    return Verdict.PASSED, "wire and data" if stage.data_was_judged else "wire only"
+        return ending(Verdict.FAILED, str(error))
+    if stage.target is None and (scenario.needs_target or stage.has_doubt):
+        return ending(Verdict.NOT_JUDGED, "the offsets are right, but the data needs --target")
+    return ending(Verdict.PASSED, "wire and data" if stage.data_was_judged else "wire only")
 
 
 def _set_stage(
@@ -144,17 +169,12 @@ def _set_stage(
     folder.mkdir()
     values = {"spare_port": str(spare_port.number), "dir": str(folder)}
     target = _prepare_target(settings, values, cleanup)
-    master = cleanup.enter_context(Master(settings.host, settings.port, settings.timeout_s))
+    master = cleanup.enter_context(
+        Master(settings.host, settings.port, settings.timeout_s, settings.master)
+    )
     values |= _admit(scenario, settings, master)
-    stage = Stage(master, settings.rdb_version, settings.timeout_s, stop)
-    stage.target = target
-
-    def start_client() -> None:
-        if settings.program is not None:
-            stage.client = cleanup.enter_context(settings.program.start(values))
-
-    stage.on_open = start_client
-    return stage
+    client = ClientUnderTest(settings.program, values, cleanup)
+    return Stage(master, client, target, settings.terms(settings.master), stop)
 
 
 def _prepare_target(

@@ -1,4 +1,4 @@
-"""The server that the client writes to, read back and compared with the master's data.
+"""Reads back the server that the client writes to, and compares it with the master's data.
 
 The kit removes only keys and libraries with its own prefix, unless it is allowed to flush.
 """
@@ -7,6 +7,7 @@ import contextlib
 import reprlib
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import hiredis
@@ -35,6 +36,15 @@ _brief.maxother = _brief.maxstring = 70
 
 class UnusableTarget(HarnessError):
     """It cannot be reached, or refuses a command."""
+
+
+@dataclass(frozen=True, slots=True)
+class Difference:
+    text: str
+    is_surplus: bool = False  # a key that the master does not have
+
+    def __str__(self) -> str:
+        return self.text
 
 
 class Target:
@@ -74,6 +84,10 @@ class Target:
                 return True
         return False
 
+    def release_writes(self) -> None:
+        with self._connected() as client:
+            client.execute("CLIENT", "UNPAUSE")
+
     def replconf_calls(self) -> int:
         """0 for a target that is itself the client, and so has to run REPLCONF."""
         with self._connected() as client:
@@ -83,19 +97,19 @@ class Target:
 
     def first_difference(
         self, prefix: bytes, keys: Iterable[SnapshotKey], libraries: dict[bytes, bytes]
-    ) -> str | None:
+    ) -> Difference | None:
         expected = {(key.db, key.key): key for key in keys}
         with self._connected() as client:
             held = {(db, key) for db in _each_db(client) for key in _scan(client, prefix)}
             for db, key in sorted(held ^ expected.keys()):
                 state = "should not exist" if (db, key) in held else "is missing"
-                return f"{_name(db, key, prefix)} {state}"
+                return Difference(f"{_name(db, key, prefix)} {state}", (db, key) in held)
             for db in _each_db(client):
                 in_db = [key for key in expected.values() if key.db == db]
                 for sample, difference in _compare(client, in_db):
-                    return f"{_name(db, sample.key, prefix)} has {difference}"
+                    return Difference(f"{_name(db, sample.key, prefix)} has {difference}")
             if libraries and not libraries.items() <= _libraries(client).items():
-                return "the function library is missing, or its code differs"
+                return Difference("the function library is missing, or its code differs")
         return None
 
     @contextlib.contextmanager
@@ -175,8 +189,13 @@ def _value(client: Client, key: SnapshotKey, reply: Any) -> Any:
         case "zset":
             return {member: float(score) for member, score in as_dict(reply).items()}
         case "stream":
-            last_id = as_dict(client.execute("XINFO", "STREAM", key.key))[b"last-generated-id"]
-            return {"entries": dict(reply), "last_id": last_id, "groups": _groups(client, key.key)}
+            info = as_dict(client.execute("XINFO", "STREAM", key.key))
+            return {
+                "entries": dict(reply),
+                "last_id": info[b"last-generated-id"],
+                "groups": _groups(client, key.key),
+                "idmp": {it: info.get(it) for it in _idmp_info(key.value.get("idmp"))},
+            }
     return reply
 
 
@@ -196,11 +215,24 @@ def _comparable(key: SnapshotKey) -> Any:
     groups = {
         name: {
             "last_id": group["last_id"],
-            "pending": {at: sent["consumer"] for at, sent in group["pending"].items()},
+            "pending": {at: sent["consumer"] or b"" for at, sent in group["pending"].items()},
         }
         for name, group in key.value["groups"].items()
     }
-    return {"entries": key.value["entries"], "last_id": key.value["last_id"], "groups": groups}
+    kept = {name: key.value[name] for name in ("entries", "last_id")}
+    return {**kept, "groups": groups, "idmp": _idmp_info(key.value.get("idmp"))}
+
+
+def _idmp_info(idmp: dict[str, Any] | None) -> dict[bytes, int]:
+    """What XINFO STREAM should say of a stream's producers."""
+    if idmp is None:
+        return {}
+    return {
+        b"idmp-duration": idmp["duration_s"],
+        b"idmp-maxsize": idmp["max_size"],
+        b"pids-tracked": len(idmp["producers"]),
+        b"iids-tracked": sum(map(len, idmp["producers"].values())),
+    }
 
 
 def _contrast(found: Any, wanted: Any) -> str:

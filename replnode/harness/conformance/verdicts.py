@@ -1,4 +1,4 @@
-"""How a scenario ends."""
+"""The ways in which a scenario can end."""
 
 import enum
 from dataclasses import dataclass
@@ -12,7 +12,15 @@ class Verdict(enum.Enum):
 
 
 class Failed(Exception):
-    """The client did wrong. The message completes the sentence "The client ..."."""
+    """The client would lose data, stall or be dropped against a real master.
+
+    The message completes the sentence "The client ...". A fault that many scenarios run into has a
+    `cause`, which is the same in all of them.
+    """
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
 
 
 class NotJudged(Exception):
@@ -27,3 +35,6 @@ class Result:
     duration_s: float = 0.0
     transcript: str = ""
     client_output: str = ""
+    notes: tuple[str, ...] = ()  # each completes the sentence "The client ..."
+    cause: str = ""  # of a failure
+    failed_parts: tuple["Result", ...] = ()  # those that also fail when they are played alone

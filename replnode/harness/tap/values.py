@@ -33,7 +33,7 @@ def _plain(value: Value) -> Any:
         case Hash():
             return dict(value)
         case SortedSet():
-            return {member: score for score, member in value.order}
+            return {member: score for score, member in value}
         case Stream():
             return _stream(value)
 

@@ -6,7 +6,7 @@ from replnode.harness import Command, SnapshotKey, SnapshotLibrary, SnapshotStar
 
 
 def mirror(values, target, cleanup):
-    for event in cleanup.enter_context(Tap(values["url"])):
+    for event in cleanup.enter_context(Tap(values["url"], rdb_channel=True, dual_channel=True)):
         target.pipeline(commands_for(event))
     return 0
 
@@ -20,8 +20,16 @@ def commands_for(event):
         case SnapshotLibrary(code=code):
             return [("FUNCTION", "LOAD", code)]
         case Command(db, args):
-            return [("SELECT", db), args]
+            return [("SELECT", db), *as_from_a_client(args)]
     return []
+
+
+def as_from_a_client(args):
+    """Only a master may give XADD both a producer and the entry's id."""
+    if args[0] == b"XADD" and args[2] == b"IDMP":
+        _, key, _, producer, item, entry_id, *fields = args
+        return [("XADD", key, entry_id, *fields), ("XIDMPRECORD", key, producer, item, entry_id)]
+    return [args]
 
 
 def _value(event):
@@ -51,8 +59,18 @@ def _stream(key, stream):
     for name, group in stream["groups"].items():
         yield "XGROUP", "CREATE", key, name, group["last_id"]
         for entry_id, sent in group["pending"].items():
+            if sent["consumer"] is None:
+                continue
             delivery = "TIME", sent["delivered_ms"], "RETRYCOUNT", sent["count"]
             yield "XCLAIM", key, name, sent["consumer"], 0, entry_id, *delivery, "FORCE", "JUSTID"
+        for entry_id in group.get("released", ()):
+            count = group["pending"][entry_id]["count"]
+            yield "XNACK", key, name, "FAIL", "IDS", 1, entry_id, "RETRYCOUNT", count, "FORCE"
+    if idmp := stream.get("idmp"):
+        yield "XCFGSET", key, "IDMP-DURATION", idmp["duration_s"], "IDMP-MAXSIZE", idmp["max_size"]
+        for producer, items in idmp["producers"].items():
+            for item, entry_id in items.items():
+                yield "XIDMPRECORD", key, producer, item, entry_id
 
 
 def _deadlines(event):

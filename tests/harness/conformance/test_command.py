@@ -38,6 +38,8 @@ def test_list_names_every_scenario_or_those_selected(conform):
     names = [line.split()[0] for line in conform("--list")[1].splitlines()]
     assert names == [scenario.name for scenario in SCENARIOS]
     assert len(conform("--list", "--only", "cut-*,auth", "--only", "idle")[1].splitlines()) == 6
+    assert "rdb-14" not in conform("--list", "--master", "valkey-9")[1]
+    assert "--master redis-8.8" in conform("--list", "--only", "rdb-14")[1]
 
 
 def test_what_was_not_judged_is_not_passed(conform, tmp_path):
@@ -197,3 +199,41 @@ def test_bad_usage_names_its_cause(conform, free_port, node, tmp_path, arguments
     code, output = conform(*shlex.split(arguments))
     assert code == 2
     assert cause in output
+
+
+def test_a_default_run_names_the_scenarios_of_newer_masters(conform):
+    code, output = conform("--run", "true {url}", "--unsupported", "*")
+    assert not re.search(r"^rdb-(12|13|14|valkey|channel) ", output, re.MULTILINE)
+    assert re.search("--master redis-8.8 also runs rdb-channel, .*rdb-14, writes-redis\n", output)
+    assert re.search("--master valkey-9 also runs dual-channel, .*rdb-valkey", output)
+    assert code == 1
+
+
+def test_no_report_holds_a_password_or_a_control_character(tmp_path, start_node):
+    """The client says the passwords in every place that a report quotes, and across its cuts."""
+    target = start_node(requirepass="t0p-s3cret")
+    script = tmp_path / "client.py"
+    script.write_text(
+        "import socket, sys\n"
+        "port, password, target = sys.argv[1:]\n"
+        "print('x' * 40_000 + (' ' + password) * 4000, target, '\\x1b[2J\\x07\\r\\x9b')\n"
+        "link, word = socket.create_connection(('127.0.0.1', port)), password.encode()\n"
+        "for line in (word, b'x' * 120 + b'-' + word, b'AUTH ' + word, b'ECHO \\x1b-' + word,\n"
+        "             b'ECHO ' + b'x' * 146 + b'-' + word, b'REPLCONF ' + word + b' 1',\n"
+        "             b'PSYNC ' + b'x' * 31 + b'-' + word + b' 1', b'SET \\x07 ' + word):\n"
+        "    link.sendall(line + b'\\n'); link.recv(9999)\n"
+    )
+    client = shlex.join([sys.executable, str(script), "{port}", "{password}", "{target}"])
+    run = subprocess.run(
+        [
+            *(*REPLNODE_COMMAND, "conform", "--run", client, "--only", "full-sync"),
+            *("--password", "hunter2-hunter3", "--junit", tmp_path / "out.xml"),
+            *("--target", f"redis://:t0p-s3cret@{target.host}:{target.port}"),
+        ],
+        capture_output=True,
+    )
+    assert (run.returncode, run.stderr) == (1, b"")
+    for report in (run.stdout.decode(), (tmp_path / "out.xml").read_text()):
+        assert "(redacted)" in report and r"\x1b[2J" in report
+        assert not re.search("hunt|nter3|s3cret", report)
+        assert report.replace("\n", "").isprintable()

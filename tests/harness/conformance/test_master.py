@@ -6,6 +6,7 @@ import pytest
 
 from replnode.harness import Client, ReplyError, wait_until
 from replnode.harness.conformance.master.history import BACKLOG_BYTES, History
+from replnode.harness.conformance.master.products import PRODUCTS
 from replnode.harness.conformance.master.sockets import Master
 from replnode.resp.encoder import encode_command
 
@@ -34,6 +35,13 @@ REQUESTS = [
     "REPLCONF listening-port 1 ip-address 127.0.0.1",
     "REPLCONF listening-port x",
     "REPLCONF version 9.0.0",
+    "REPLCONF version x",
+    "REPLCONF rdb-only 2",
+    "REPLCONF rdb-no-compress 1 rdb-no-checksum 1",
+    "REPLCONF rdb-no-checksum 2",
+    "REPLCONF main-ch-client-id 999",
+    "REPLCONF set-rdb-client-id 999",
+    "REPLCONF rdb-channel 0",
     "PSYNC ?",
     "PSYNC ? x",
     "SYNC now",
@@ -56,11 +64,14 @@ def replies(port, requests):
 
 
 @pytest.mark.parametrize("password", ["", "secret"])
-def test_the_handshake_is_answered_as_by_redis(master, start_node, password):
-    real = start_node("redis", requirepass=password or None)
-    master.door.password = password.encode()
+@pytest.mark.parametrize("product", PRODUCTS)
+def test_the_handshake_is_answered_as_by_the_real_server(start_node, product, password):
+    real = start_node(product, requirepass=password or None)
     requests = [request for request in REQUESTS if password or request != "PSYNC ? -1"]
-    assert replies(master.port, requests) == replies(real.port, requests)
+    with Master("127.0.0.1", 0, 30, PRODUCTS[product]) as master:
+        master.open()
+        master.door.password = password.encode()
+        assert replies(master.port, requests) == replies(real.port, requests)
 
 
 def test_hello_logs_in_and_switches_protocol(master):

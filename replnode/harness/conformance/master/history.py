@@ -1,4 +1,4 @@
-"""What the kit's master holds: its data, its ids and its stream. No I/O."""
+"""Holds the data, the replication ids and the stream of the kit's master. It does no I/O."""
 
 import secrets
 import time
@@ -13,6 +13,7 @@ from replnode.store.values import Value
 # Every key and library of the kit starts with this, so a target's own are never taken for them.
 PREFIX = b"replnode_conform_"
 BACKLOG_BYTES = 16 * 1024
+_NOT_WRITES = (b"ping", b"replconf")
 
 Write = tuple[int, bytes, bytes, *tuple[bytes, ...]]  # a database, a command, a name, arguments
 
@@ -28,6 +29,10 @@ class History:
     @property
     def offset(self) -> int:
         return self._first_offset + len(self._stream)
+
+    @property
+    def previous_replid(self) -> str | None:
+        return self._previous[0] if self._previous else None
 
     def restart(self, offset: int) -> None:
         """Keep the data, and begin a history that no replica can continue into."""
@@ -54,10 +59,13 @@ class History:
         data = self._stream[start - self._first_offset : end - self._first_offset]
         return bytes(data), [args for offset, args in self._commands if start < offset <= end]
 
+    def has_writes(self, start: int, end: int) -> bool:
+        return any(args[0].lower() not in _NOT_WRITES for args in self.between(start, end)[1])
+
     def put(
         self, name: bytes, value: Value, db: int = 0, deadline_ms: int | None = None, kind: int = 0
     ) -> None:
-        """Data from before the client came, which only a snapshot carries."""
+        """Change the data and not the stream, as for keys from before the client came."""
         key = self.prefix + name
         self.entries[db, key] = Entry(db, key, value, deadline_ms, kind)
 
@@ -81,10 +89,14 @@ class History:
                 self.put(name, deque([*old, *args] if type(old) is deque else args), db)
             case _:
                 raise ValueError(f"the kit's master cannot run {command!r}")
-        if db != self.selected_db:
-            self.emit(b"SELECT", b"%d" % db)
-            self.selected_db = db
+        self._select(db)
         self.emit(command, key, *args)
+
+    def emit_text(self, *commands: str) -> None:
+        """Send writes to database 0, and leave `put` to say what they did. `@` marks a key."""
+        self._select(0)
+        for command in commands:
+            self.emit(*command.encode().replace(b"@", self.prefix).split())
 
     def transaction(self, writes: Sequence[Write]) -> None:
         """As in Redis 7.2, any SELECT comes after the MULTI."""
@@ -108,3 +120,8 @@ class History:
         if not as_replica:
             self.selected_db = None
         return encode_snapshot(version, self.entries.values(), self.libraries, aux)
+
+    def _select(self, db: int) -> None:
+        if db != self.selected_db:
+            self.emit(b"SELECT", b"%d" % db)
+            self.selected_db = db

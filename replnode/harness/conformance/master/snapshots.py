@@ -1,7 +1,7 @@
-"""Snapshots in the encodings that the servers of each RDB version write.
+"""Makes snapshots in the encodings that the servers of each RDB version write.
 
 A node writes versions 9 and up, and in 9 only plain encodings. A client also has to meet the
-ziplists of Redis 2.8 to 6.2, and Redis 7.4's packed hash with deadlines, so those are made here.
+ziplists of Redis 2.8 to 6.2, so those are made here.
 """
 
 import io
@@ -9,6 +9,7 @@ import itertools
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 
+from replnode.harness.conformance.master.products import Product
 from replnode.rdb import VALKEY_VERSION, Entry
 from replnode.rdb.checksum import crc64
 from replnode.rdb.format import (
@@ -18,12 +19,12 @@ from replnode.rdb.format import (
     Opcode,
     make_header,
 )
-from replnode.rdb.listpack import as_integer, pack_listpack
 from replnode.rdb.output import Output
 from replnode.rdb.packed import END, WIDE_LENGTH, ZIPLIST_HEADER, ZIPLIST_INTEGER_SIZES
 from replnode.rdb.write_values import MAX_PACKED_ITEM_BYTES, MAX_PACKED_ITEMS, write_value
 from replnode.rdb.writer import write_libraries
 from replnode.store.sorted_set import SortedSet
+from replnode.store.stream.items import as_integer
 from replnode.store.values import Hash
 
 WRITERS = {
@@ -34,13 +35,21 @@ WRITERS = {
     10: "Redis 7.0.15",
     11: "Redis 7.2.6",
     12: "Redis 7.4.1",
-    VALKEY_VERSION: "Valkey 9.0.0",
+    13: "Redis 8.6.2",
+    14: "Redis 8.8.0",
+    VALKEY_VERSION: "Valkey 9.1.2",
 }
-FIRST_WITH_STREAMS = 9
 UNASSIGNED_KIND = 100
 _FIRST_WITH_QUICKLISTS = 7  # also auxiliary fields, and the sizes of a database
 _FIRST_WITH_BINARY_SCORES = 8
 _SCORE_BYTES = {b"inf": 254, b"-inf": 255}
+
+
+def writes_version(product: Product, version: int) -> bool:
+    """Whether the product, or an older server of its line, does. Valkey's line forks at 11."""
+    if product.rdb_version == VALKEY_VERSION:
+        return version == VALKEY_VERSION or version < FIRST_WITH_FIELD_DEADLINES
+    return version <= product.rdb_version
 
 
 def encode_snapshot(
@@ -48,7 +57,7 @@ def encode_snapshot(
 ) -> bytes:
     """An entry's `kind` is ignored, unless it is `UNASSIGNED_KIND`."""
     file = io.BytesIO()
-    out = Output(file.write, version, compression=True)
+    out = Output(file.write, version, compression=True, exact=True)
     out.raw(make_header(version))
     product, release = WRITERS[version].lower().split()
     for name, value in {f"{product}-ver": release, "redis-bits": 64, **aux}.items():
@@ -87,9 +96,6 @@ def _write_entry(out: Output, entry: Entry) -> None:
         _write_old_sorted_set(out, key, value)
     elif is_old and type(value) is Hash and len(value) <= MAX_PACKED_ITEMS:
         _write_strings(out, Kind.HASH_ZIPLIST, key, _ziplist([*itertools.chain(*value.items())]))
-    elif type(value) is Hash and value.deadlines and _packs_deadlines(out.version, value):
-        _write_strings(out, Kind.HASH_LISTPACK_DEADLINES, key)
-        _write_packed_deadlines(out, value, value.deadlines)
     else:
         write_value(out, value, key)
 
@@ -115,7 +121,7 @@ def _write_old_list(out: Output, key: bytes, value: deque[bytes]) -> None:
 
 
 def _write_old_sorted_set(out: Output, key: bytes, value: SortedSet) -> None:
-    pairs = [(member, b"%.17g" % score) for score, member in value.order]
+    pairs = [(member, b"%.17g" % score) for score, member in value]
     if len(pairs) <= MAX_PACKED_ITEMS:
         _write_strings(out, Kind.ZSET_ZIPLIST, key, _ziplist([*itertools.chain(*pairs)]))
     elif out.version >= _FIRST_WITH_BINARY_SCORES:
@@ -126,19 +132,6 @@ def _write_old_sorted_set(out: Output, key: bytes, value: SortedSet) -> None:
         for member, score in pairs:
             out.string(member)
             out.raw(bytes([_SCORE_BYTES[score]] if score in _SCORE_BYTES else [len(score), *score]))
-
-
-def _packs_deadlines(version: int, value: Hash) -> bool:
-    return version == FIRST_WITH_FIELD_DEADLINES and len(value) <= MAX_PACKED_ITEMS
-
-
-def _write_packed_deadlines(out: Output, value: Hash, deadlines: dict[bytes, int]) -> None:
-    """Redis keeps such fields in order of deadline, with those that have none last."""
-    out.time(min(deadlines.values()))
-    items: list[bytes | int] = []
-    for field in sorted(value, key=lambda field: deadlines.get(field, 2**63)):
-        items += field, value[field], deadlines.get(field, 0)
-    out.string(pack_listpack(items))
 
 
 def _ziplist(items: Sequence[bytes]) -> bytes:

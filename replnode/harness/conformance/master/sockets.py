@@ -1,7 +1,8 @@
-"""The kit's sockets. A thread for each connection answers the handshake, then only listens.
+"""Gives the kit's master its sockets.
 
-From PSYNC on, the scenario decides every byte that is sent. It waits on `Master.changed`, which
-guards all that the threads record.
+A thread for each connection answers the handshake, and then only listens. From PSYNC on, the
+scenario decides every byte that is sent. It waits on `Master.changed`, which guards all that the
+threads record.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from collections import deque
 
 from replnode.harness.conformance.master.greeter import Door, Greeter, SyncRequest
 from replnode.harness.conformance.master.history import History
+from replnode.harness.conformance.master.products import REDIS_7, Product
 from replnode.harness.conformance.master.transcript import Transcript, show_command
 from replnode.harness.errors import HarnessError
 from replnode.resp.encoder import encode_reply
@@ -22,24 +24,27 @@ from replnode.resp.requests import ProtocolError, RequestParser
 _MAX_CONNECTIONS = 64
 _MAX_REQUEST_BYTES = 1024 * 1024
 _MAX_ACKS = 10_000
+_MAX_NOTES = 5
+# An ACK that is ahead by less than this cannot satisfy a WAIT for a write that has not arrived.
+_SHORTEST_WRITE_BYTES = len(b"*1\r\n$7\r\nFLUSHDB\r\n")
 _BYTE_PAUSE_S = 0.001
 _ACCEPT_POLL_S = 0.05
 
 
 class Link:
     def __init__(self, master: "Master", connection: socket.socket, number: int) -> None:
-        self._master, self._socket, self._number = master, connection, number
-        self.greeter = Greeter(master.door, master.history)
+        self._master, self._socket, self.number = master, connection, number
+        self.greeter = Greeter(master.product, master.door, master.history, number)
         self.request: SyncRequest | None = None
         self.closed = False
-        self.acks: deque[int] = deque(maxlen=_MAX_ACKS)  # the scenario clears it
-        self.ack_limit = 0  # the highest offset that the client can honestly claim
+        self.acks: deque[int] = deque(maxlen=_MAX_ACKS)
+        self.acked = -1  # the highest of them, which is all that a master keeps
         self.heard_s = time.monotonic()
 
     def send(self, data: bytes, *descriptions: str) -> None:
         """A client that has gone is noticed by the next wait, which knows what it was for."""
         for text in descriptions:
-            self._master.transcript.add(f"master #{self._number}", text)
+            self._master.transcript.add(f"master #{self.number}", text)
         with contextlib.suppress(OSError):
             if not self._master.byte_by_byte:
                 self._socket.sendall(data)
@@ -47,6 +52,18 @@ class Link:
             for index in range(len(data)):
                 time.sleep(_BYTE_PAUSE_S)
                 self._socket.sendall(data[index : index + 1])
+
+    def say(self, line: str) -> None:
+        self.send(line.encode() + b"\r\n", line)
+
+    def forget_acks(self) -> None:
+        with self._master.changed:
+            self.acks.clear()
+            self.acked = -1
+
+    def greet_again(self) -> None:
+        """After `+DUALCHANNELSYNC` a connection is not yet a replica, and still gets replies."""
+        self.request = None
 
     def cut(self) -> None:
         """Reading goes on, since a reset could cost the client bytes that it has been sent."""
@@ -69,7 +86,7 @@ class Link:
         except ProtocolError as error:
             self._master.report(f"sent bytes that are no request: {error}")
         finally:
-            self._note("closes the connection")
+            self._record("closes the connection")
             with self._master.changed:
                 self.closed = True
                 self._master.changed.notify_all()
@@ -89,7 +106,7 @@ class Link:
             self.heard_s = time.monotonic()
             while commands := parser.take():
                 for args in commands:
-                    self._note(show_command(args))
+                    self._record(show_command(args))
                     if args and self.request:
                         self._hear_replica(args)
                     elif args:
@@ -101,8 +118,8 @@ class Link:
     def _greet(self, args: list[bytes], replies: bytearray) -> None:
         name = args[0].lower()
         self._master.saw_psync |= name == b"psync"
-        if name == b"sync" and self._master.saw_psync:
-            self._master.report("fell back to SYNC, though the master knows PSYNC")
+        if name == b"sync" and self._master.saw_psync and not self.greeter.is_on(b"rdb-channel"):
+            self._master.note("falls back to SYNC, which can never resume")
         answer = self.greeter.answer(args, replies_pending=bool(replies))
         if isinstance(answer, SyncRequest):
             self.request = answer
@@ -120,16 +137,25 @@ class Link:
                 f"sent {sent} after PSYNC; Redis drops a replica that needs replies"
             )
         elif (offset := parse_int(args[2])) is None:
-            self._master.report(f"sent {show_command(args)}, whose offset is no integer")
-        elif offset > self.ack_limit:
-            self._master.report(
-                f"acknowledged offset {offset}, when it could claim at most {self.ack_limit}"
-            )
+            self._master.note(f"sent {show_command(args)}, which a master ignores")
         else:
-            self.acks.append(offset)
+            self._hear_ack(offset)
 
-    def _note(self, text: str) -> None:
-        self._master.transcript.add(f"client #{self._number}", text)
+    def _hear_ack(self, offset: int) -> None:
+        limit = min(self._master.sent, self._master.history.offset)
+        if offset >= limit + _SHORTEST_WRITE_BYTES:
+            self._master.report(
+                f"acknowledged offset {offset}, when it could claim at most {limit}; "
+                "WAIT would count writes that it does not have"
+            )
+            return
+        if offset > limit:
+            self._master.note("acknowledges a few bytes more than it has")
+        self.acks.append(offset)
+        self.acked = max(self.acked, offset)
+
+    def _record(self, text: str) -> None:
+        self._master.transcript.add(f"client #{self.number}", text)
 
 
 class Master(socketserver.ThreadingTCPServer):
@@ -137,11 +163,16 @@ class Master(socketserver.ThreadingTCPServer):
 
     allow_reuse_address = True
 
-    def __init__(self, host: str, port: int, send_timeout_s: float) -> None:
+    def __init__(
+        self, host: str, port: int, send_timeout_s: float, product: Product = REDIS_7
+    ) -> None:
+        self.product = product
         self.history, self.door, self.transcript = History(), Door(), Transcript()
         self.changed = threading.Condition()
         self.waiting: deque[Link] = deque(maxlen=_MAX_CONNECTIONS)  # for an answer to PSYNC
         self.misdeed: str | None = None
+        self.notes: list[str] = []
+        self.sent = 0  # how far the stream has been sent
         self.connection_count = 0
         self.saw_psync = self.byte_by_byte = False
         self._links: set[Link] = set()
@@ -162,6 +193,12 @@ class Master(socketserver.ThreadingTCPServer):
         with self.changed:
             self.misdeed = self.misdeed or misdeed
             self.changed.notify_all()
+
+    def note(self, oddity: str) -> None:
+        """Record what is unusual, but harmless against a real master."""
+        with self.changed:
+            if oddity not in self.notes and len(self.notes) < _MAX_NOTES:
+                self.notes.append(oddity)
 
     def finish_request(self, request: object, client_address: object) -> None:
         assert isinstance(request, socket.socket)

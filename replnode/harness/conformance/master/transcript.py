@@ -1,4 +1,4 @@
-"""What was said on the wire, in lines that are safe to print."""
+"""Records what was said on the wire, in lines that hold no password and no control character."""
 
 import threading
 import time
@@ -9,6 +9,7 @@ from replnode.output import printable
 
 _MAX_LINES = 200
 _LINE_CHARACTERS = 160
+_WORD_BYTES = 1024  # so that a password which starts within a line is still whole, and so is hidden
 
 
 class Transcript:
@@ -20,8 +21,7 @@ class Transcript:
         self._lock = threading.Lock()
 
     def add(self, speaker: str, text: str) -> None:
-        ellipsis = "..." if len(text) > _LINE_CHARACTERS else ""
-        line = f"{speaker:<9} {printable(text[:_LINE_CHARACTERS])}{ellipsis}"
+        line = f"{speaker:<9} {_shortened(text)}"
         with self._lock:
             at_s, count = time.monotonic() - self._started_s, 0
             if self._lines and self._lines[-1][1] == line:
@@ -37,7 +37,11 @@ class Transcript:
 
 
 def show_command(args: list[bytes]) -> str:
-    words = [word[:_LINE_CHARACTERS] for word in args[:_LINE_CHARACTERS]]
+    words = [word[:_WORD_BYTES] for word in args[:_LINE_CHARACTERS]]
     if args and args[0].lower() in (b"auth", b"hello") and len(args) > 1:
         return f"{show_words(words[:1])} (arguments hidden)"
-    return show_words(words) or "a bare newline"
+    return _shortened(show_words(words)) or "a bare newline"
+
+
+def _shortened(text: str) -> str:
+    return printable(text, _LINE_CHARACTERS) + ("..." if len(text) > _LINE_CHARACTERS else "")
