@@ -13,6 +13,7 @@ from replnode.aof.annotations import MAX_LINE_BYTES, Annotation
 from replnode.resp.requests import Args, split_commands
 
 _CHUNK_BYTES = 32 << 10
+_USUAL_MAX_STRING_BYTES = 512 << 20
 _LENGTH = re.compile(rb"[*$](\d{1,18})\r\n")
 _LENGTH_CUT_SHORT = re.compile(rb"[*$](\d{1,18}\r?)?")
 _LAST_COMMAND = re.compile(rb".*\r\n(?=\*\d+\r\n\$)", re.DOTALL)
@@ -45,13 +46,18 @@ class AofReader:
     more than that once the iteration is over, the rest is a torn tail.
     """
 
-    def __init__(self, read: Callable[[int], bytes], offset: int = 0) -> None:
+    def __init__(
+        self, read: Callable[[int], bytes], offset: int = 0, max_string_bytes: int = 0
+    ) -> None:
         self._read = read
+        self._max_string_bytes = max(max_string_bytes, _USUAL_MAX_STRING_BYTES)
+        self.tail_has_commands = False  # a torn tail ends in what looks like a whole command
         self._data = b""
         self._base = offset  # where `_data` starts in the file
         self._position = 0
         self._transaction_start: int | None = None
         self._open_string_start = 0  # in the file: the last string that ran past the data
+        self._open_string_bytes = 0
 
     @property
     def offset(self) -> int:
@@ -144,7 +150,7 @@ class AofReader:
             if not b"\r\n".startswith(ending):
                 raise AofError(f"Expected \\r\\n, got: {ending.hex()}", self._base + end)
             if len(ending) < 2:
-                self._open_string_start = self._base + position
+                self._open_string_start, self._open_string_bytes = self._base + position, size
                 return None
             args.append(self._data[position:end])
             position = end + 2
@@ -175,7 +181,12 @@ class AofReader:
         return self._next() is None
 
     def _check_tail(self) -> None:
-        """A length damaged into a huge one looks like a torn tail, but whole commands follow it."""
+        """A length damaged into a huge one looks like a torn tail, but whole commands follow it.
+
+        So they do in a torn value that itself holds RESP. Only a length that no value can have is
+        sure to be damage.
+        """
+        is_impossible = self._open_string_bytes > self._max_string_bytes
         if self._open_string_start <= self.offset:
             return
         last = _LAST_COMMAND.match(self._data, self._open_string_start - self._base)
@@ -185,5 +196,6 @@ class AofReader:
             parsed = self._parse_command(last.end())
         except AofError:
             return
-        if parsed and self._data[parsed[1] : parsed[1] + 1] in (b"", b"#"):
+        self.tail_has_commands = parsed is not None
+        if is_impossible and parsed and self._data[parsed[1] : parsed[1] + 1] in (b"", b"#"):
             raise AofError("A length runs over the commands after it", self.offset)

@@ -16,8 +16,10 @@ from replnode.aof.manifest import ManifestError
 from replnode.aof.reader import AofError, AofReader
 from replnode.cli.check_rdb import parse_file
 from replnode.cli.progress import Progress
-from replnode.persistence.aof.folder import is_in_use, read_manifest, unused_backup_path
+from replnode.persistence.aof.folder import is_in_use, keep_tail, read_manifest
+from replnode.persistence.aof.rehearsal import Rehearsal
 from replnode.persistence.disk import Disk, reason
+from replnode.persistence.loading import LoadError
 
 _READ_BYTES = 256 << 10
 _MANIFEST_START = re.compile(rb"(#.*\n)*file")
@@ -70,6 +72,7 @@ class Checker:
     def __init__(self, fix: bool, timestamp: int | None) -> None:
         self._fix = fix
         self._timestamp = timestamp
+        self._rehearsal = Rehearsal()
 
     def check(self, path: str) -> None:
         if path.endswith(".manifest") or _MANIFEST_START.match(_start_of(path)):
@@ -104,6 +107,7 @@ class Checker:
             findings = self._read_commands(file, size)
         if findings.later_from is not None:
             self._go_back_in_time(name, path, findings.later_from, is_last)
+            self._check_understood(name, path)
             return
         valid_bytes = findings.valid_bytes
         if findings.problem:
@@ -114,10 +118,22 @@ class Checker:
         )
         if valid_bytes < size:
             self._repair(name, path, valid_bytes, is_last)
+        self._check_understood(name, path)
+        if valid_bytes < size:
             return
         if self._timestamp is not None:
             print(f"Truncate nothing in AOF {name} to timestamp {self._timestamp}")
         print(f"{kind} {name} is valid")
+
+    def _check_understood(self, name: str, path: str) -> None:
+        try:
+            with open(path, "rb") as file, Progress("Replaying", os.path.getsize(path)) as progress:
+                self._rehearsal.replay(file, name, progress.update)
+        except LoadError as error:
+            raise Refusal(
+                f"{error}\nAOF {name} is not valid for replnode, which would refuse to start. It "
+                "is not damaged, so --fix leaves it: load it with the server that wrote it."
+            ) from None
 
     def _check_preamble(self, file: BinaryIO, name: str) -> None:
         parser = rdb.Parser(lambda entry: None)
@@ -182,15 +198,10 @@ class Checker:
     def _cut(self, path: str, offset: int) -> None:
         if is_in_use(path):
             raise Refusal("A running node is using this AOF: stop it first. Aborting...")
-        disk, backup_path = Disk(), unused_backup_path(path)
-        with open(path, "rb") as file, disk.create(f"{backup_path}.tmp") as backup:
-            os.fchmod(backup.fd, os.fstat(file.fileno()).st_mode & 0o666)
-            file.seek(offset)
-            while piece := file.read(_READ_BYTES):
-                backup.write(piece)
-            backup.commit(backup_path)
+        disk = Disk()
+        backup_path = keep_tail(disk, path, offset)
         disk.truncate(path, offset)
-        print(f"The {backup.size} bytes that were cut are in {backup_path}")
+        print(f"The {os.path.getsize(backup_path)} bytes that were cut are in {backup_path}")
 
 
 def _confirmed() -> bool:

@@ -1,17 +1,16 @@
-"""The commands that save, rewrite and reload, and the disk faults."""
-
-import errno
+"""The commands that save the data, rewrite the AOF and reload either, and `DEBUG FAULT DISK`."""
 
 from replnode import log
 from replnode.engine.arguments import SYNTAX_ERROR, integer_between
 from replnode.engine.gate import LOADING_ERROR
 from replnode.engine.session import Session
 from replnode.engine.table import command, debug_subcommand
+from replnode.faults.disk import MAX_DELAY_MS, parse_disk_fault
 from replnode.persistence.aof.append_only import AppendOnly
 from replnode.persistence.aof.folder import FolderError
 from replnode.persistence.aof.writer import AofWriter
 from replnode.persistence.child.slot import ChildSlot
-from replnode.persistence.disk import Disk, Fault, reason
+from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Positions
 from replnode.persistence.restore import Restorer
@@ -22,9 +21,6 @@ from replnode.resp.requests import Args
 _FLAGS = "admin noscript no_async_loading"
 _SAVING = "ERR Background save already in progress"
 _SAVE_FAILED = "ERR Error trying to save the DB, check server logs."
-_FAULT_ERRORS = {b"enospc": errno.ENOSPC, b"eio": errno.EIO}
-_FAULT_USAGE = "ERR syntax error, try DEBUG FAULT DISK write|fsync FAIL [ENOSPC|EIO]|SLOW <ms>|HEAL"
-_MAX_DELAY_MS = 3_600_000
 
 
 class SaveCommands:
@@ -157,27 +153,17 @@ class FaultCommands:
     @debug_subcommand("fault disk", -5)
     def fault_disk(self, session: Session, args: Args) -> Reply:
         """Takes write|fsync, then FAIL [ENOSPC|EIO], SLOW <ms> or HEAL."""
-        target, *action = (word.lower() for word in args[3:])
-        if target not in (b"write", b"fsync"):
-            raise CommandError(_FAULT_USAGE)
-        faults, operation = self._disk.faults, target.decode()
-        match action:
-            case [b"heal"]:
-                faults.pop(operation, None)
-            case [b"fail"]:
-                faults[operation] = Fault(errno.ENOSPC if operation == "write" else errno.EIO)
-            case [b"fail", name] if name in _FAULT_ERRORS:
-                faults[operation] = Fault(_FAULT_ERRORS[name])
-            case [b"slow", delay]:
-                faults[operation] = Fault(delay_ms=integer_between(delay, 0, _MAX_DELAY_MS))
-            case _:
-                raise CommandError(_FAULT_USAGE)
+        operation, fault = parse_disk_fault(args[3:])
+        if fault is None:
+            self._disk.faults.pop(operation, None)
+        else:
+            self._disk.faults[operation] = fault
         return OK
 
     @debug_subcommand("aof-flush-sleep", 3)
     def aof_flush_sleep(self, session: Session, args: Args) -> Reply:
         """Pause for this many microseconds before each write to the AOF."""
-        self._writer.write_delay_us = integer_between(args[2], 0, _MAX_DELAY_MS * 1000)
+        self._writer.write_delay_us = integer_between(args[2], 0, MAX_DELAY_MS * 1000)
         return OK
 
 

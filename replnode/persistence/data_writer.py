@@ -1,4 +1,4 @@
-"""Write the whole data out, as an RDB or as plain commands. This runs in the child too."""
+"""Writes the whole data out, as an RDB or as plain commands. It mostly runs in the child."""
 
 import random
 import struct
@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from replnode import REDIS_VERSION
 from replnode.aof import data_as_commands
 from replnode.aof.annotations import encode_timestamp
 from replnode.config import Config
+from replnode.imitation import Server
 from replnode.persistence.position import Position
 from replnode.rdb import choose_version, write_snapshot
 from replnode.store.keyspace import Keyspace
@@ -30,6 +30,8 @@ class Contents:
     keys: bool = True
     functions: bool = True
     is_aof_base: bool = False
+    compression: bool = True  # each of these only if its directive is on too
+    checksum: bool = True
 
 
 def pause(delay_us: int) -> None:
@@ -50,14 +52,16 @@ class DataWriter:
 
     def write_rdb(self, write: Write, contents: Contents, on_progress: OnProgress | None) -> None:
         config = self._config
-        delay_us = config.rdb_key_save_delay
+        delay_us, server = config.rdb_key_save_delay, config.imitated
+        configured = config.rdb_version or server.rdb_version
         write_snapshot(
             self._keyspace,
             write,
-            version=contents.version or choose_version(self._keyspace, config.rdb_version),
-            aux=_aux_fields(contents),
-            compression=config.rdbcompression,
-            checksum=config.rdbchecksum,
+            version=contents.version or choose_version(self._keyspace, configured),
+            aux=_aux_fields(contents, server),
+            compression=config.rdbcompression and contents.compression,
+            server=server,
+            checksum=config.rdbchecksum and contents.checksum,
             keys=contents.keys,
             functions=contents.functions,
             on_progress=on_progress,
@@ -93,9 +97,9 @@ class DataWriter:
         write(bytes(chunk))
 
 
-def _aux_fields(contents: Contents) -> dict[bytes, bytes]:
+def _aux_fields(contents: Contents, server: Server) -> dict[bytes, bytes]:
     return {
-        b"redis-ver": REDIS_VERSION.encode(),
+        b"valkey-ver" if server.family == "valkey" else b"redis-ver": server.version.encode(),
         b"redis-bits": b"%d" % (8 * struct.calcsize("P")),
         b"ctime": b"%d" % time.time(),
         **(contents.position.to_aux() if contents.position else {}),

@@ -9,9 +9,10 @@ import errno
 import fcntl
 import os
 import time
-from dataclasses import dataclass
 
 import trio
+
+from replnode.faults.disk import DiskFault
 
 INCREMENTAL_SYNC_BYTES = 4 << 20
 _LARGE_FILE_BYTES = 16 << 20
@@ -21,41 +22,37 @@ def reason(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-@dataclass(frozen=True, slots=True)
-class Fault:
-    error_number: int = 0
-    delay_ms: int = 0
-
-    def __str__(self) -> str:
-        if self.error_number:
-            return f"FAIL {errno.errorcode[self.error_number]}"
-        return f"SLOW {self.delay_ms}"
-
-    def strike(self) -> None:
-        if self.error_number:
-            raise OSError(self.error_number, os.strerror(self.error_number))
-        time.sleep(self.delay_ms / 1000)
+def _strike(fault: DiskFault) -> None:
+    if fault.error_number:
+        raise OSError(fault.error_number, os.strerror(fault.error_number))
+    time.sleep(fault.delay_ms / 1000)
 
 
 class Disk:
     def __init__(self) -> None:
-        self.faults: dict[str, Fault] = {}  # by operation: "write" or "fsync"
+        self.faults: dict[str, DiskFault] = {}  # by operation: "write" or "fsync"
 
     def create(self, path: str, incremental_sync: bool = False) -> "File":
-        return File(self, path, os.O_CREAT | os.O_TRUNC, incremental_sync)
+        return File(self, path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, incremental_sync)
+
+    def create_nameless(self, path: str) -> "File":
+        """A file that can be read back, and that goes when it is closed or the process dies."""
+        file = File(self, path, os.O_RDWR | os.O_CREAT | os.O_EXCL, incremental_sync=False)
+        self.remove(path)
+        return file
 
     def reopen(self, path: str) -> "File":
-        return File(self, path, 0, incremental_sync=False)
+        return File(self, path, os.O_WRONLY, incremental_sync=False)
 
     def write(self, fd: int, data: memoryview) -> int:
         if self.faults and "write" in self.faults:
-            self.faults["write"].strike()
+            _strike(self.faults["write"])
         return os.write(fd, data)
 
     def sync(self, fd: int) -> None:
         """Safe to call from another thread."""
         if self.faults and (fault := self.faults.get("fsync")):
-            fault.strike()
+            _strike(fault)
         if hasattr(os, "fdatasync"):
             os.fdatasync(fd)
         else:  # macOS, where a plain fsync stops at the drive's cache
@@ -114,7 +111,7 @@ class File:
         self._disk = disk
         self._incremental_sync = incremental_sync
         self.path = path
-        self.fd = os.open(path, os.O_WRONLY | os.O_APPEND | flags, 0o644)
+        self.fd = os.open(path, os.O_APPEND | flags, 0o644)
         self.measure()
 
     def __enter__(self) -> "File":

@@ -1,4 +1,7 @@
-"""A load in progress: the gate that it closes, its figures in INFO, and reading an RDB file."""
+"""Keeps track of a load in progress, whether from a file or from a master.
+
+Meanwhile the gate answers clients with -LOADING, and INFO shows how far the load has got.
+"""
 
 import contextlib
 import time

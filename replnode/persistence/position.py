@@ -5,10 +5,15 @@ that is in doubt there is no position, and the node does a full sync.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
+from replnode.config import Config
 from replnode.store.keyspace import Keyspace
+
+# Marks a snapshot from a replica whose data is not what the stream made it.
+INEXACT_AUX = b"replnode-inexact"
 
 _FIELDS = re.compile(rb"([0-9a-zA-Z]{40}) (\d{1,18}) (\d{1,9})")
 
@@ -18,8 +23,11 @@ class Position:
     replid: str
     offset: int  # the last byte applied; PSYNC asks for the next one
     stream_db: int  # the database that the stream has selected there
+    is_exact: bool = True  # if not, a stream can follow it, but nobody may continue from it later
 
     def to_aux(self) -> dict[bytes, bytes]:
+        if not self.is_exact:
+            return {b"repl-stream-db": b"%d" % self.stream_db, INEXACT_AUX: b"1"}
         return {
             b"repl-stream-db": b"%d" % self.stream_db,
             b"repl-id": self.replid.encode(),
@@ -40,48 +48,48 @@ class Position:
         return match and cls(match[1].decode(), int(match[2]), int(match[3]))
 
 
-@dataclass(slots=True)
-class ReplicationHooks:
-    """What persistence asks of replication, which fills these in."""
+class History(Protocol):
+    """What persistence asks of replication."""
 
-    # None when the data is not exactly that of a history: no history yet, a replica that took
-    # writes of its own since its last full sync, a load in progress.
-    position: Callable[[], Position | None] = lambda: None
-    # The offset that covers every effect journalled so far. WAITAOF compares with it.
-    offset: Callable[[], int] = lambda: 0
-    is_replica: Callable[[], bool] = lambda: False
+    following: bool  # whether this node is a replica
+
+    @property
+    def offset(self) -> int:
+        """It covers every effect journalled so far. WAITAOF compares with it."""
+
+    @property
+    def bypassed(self) -> bool:
+        """Whether the data has had a change that is in no stream."""
+
+    def position_for_files(self) -> Position | None:
+        """None unless the data is exactly what the history holds at its offset."""
 
 
 class Positions:
     """The position that a file may record.
 
-    Replication cannot see a change that bypasses the journal, as DEBUG POPULATE's does. After one,
-    a replica's data is not its master's until a full sync, and the AOF is not the data until a
-    rewrite.
+    A change that bypasses the journal, as DEBUG POPULATE's does, is not in the AOF until a rewrite.
     """
 
-    def __init__(self, keyspace: Keyspace, hooks: ReplicationHooks) -> None:
-        self._keyspace = keyspace
-        self._hooks = hooks
-        self._at_full_sync = self._at_base = self.mark()
+    def __init__(self, config: Config, keyspace: Keyspace, history: History) -> None:
+        self._config, self._keyspace = config, keyspace
+        self._history = history
+        self._at_base = self.mark()
 
     def mark(self) -> int:
         """Stands for the changes so far that bypassed the journal."""
         return self._keyspace.unjournalled
 
-    def note_full_sync(self) -> None:
-        self._at_full_sync = self.mark()
-
     def note_base(self, mark_at_fork: int) -> None:
         self._at_base = mark_at_fork
 
     def of_memory(self) -> Position | None:
-        if self.mark() != self._at_full_sync and self._hooks.is_replica():
-            return None
-        return self._hooks.position()
+        return self._history.position_for_files()
 
     def of_aof(self) -> Position | None:
-        return self.of_memory() if self.mark() == self._at_base else None
+        """Redis never continues from an AOF, so we do only where nothing can have come apart."""
+        is_whole = self.mark() == self._at_base and not self._history.bypassed
+        return self.of_memory() if is_whole and self._config.imitated.continues_from_aof else None
 
 
 @dataclass(slots=True)

@@ -1,4 +1,4 @@
-"""Bring the data back from the disk: at start, and for DEBUG RELOAD and DEBUG LOADAOF."""
+"""Brings the data back from the disk, at the start and for DEBUG RELOAD and DEBUG LOADAOF."""
 
 import os
 import time
@@ -30,11 +30,12 @@ class Restorer:
     def at_start(self, folder: AofFolder | None) -> Restored:
         """The AOF wins if it is on and has any file. Otherwise the dump loads, if there is one."""
         began_s = time.monotonic()
-        restored = Restored()
+        restored, server = Restored(), self._config.imitated
         if folder and folder.manifest.parts:
             source = "append only file"
-            restored.position = self._replay(folder)
-        elif os.path.lexists(self._config.dbfilename):
+            position = self._replay(folder)
+            restored.position = position if server.continues_from_aof else None
+        elif os.path.lexists(self._config.dbfilename) and (not folder or server.adopts_dump_as_aof):
             source = "disk"
             aux = self._read_dump(self._keyspace, restored.expired_keys)
             restored.position = Position.from_aux(aux)
@@ -86,6 +87,7 @@ class Restorer:
             on_dropped=lambda db, key: lapsed.append((db, key)),
             verify_checksum=self._config.rdbchecksum,
             replace=replace,
+            server=self._config.imitated,
         )
         try:
             with open(path, "rb") as file, self._loading.track(os.path.getsize(path)):

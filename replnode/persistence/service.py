@@ -1,9 +1,12 @@
-"""Persistence as the server and replication see it."""
+"""Persistence as the server and replication see it.
 
-import contextlib
+It builds the parts and connects them, loads the data at the start, and makes the files final at a
+shutdown. It also keeps the files from being written while the data in memory is not whole.
+"""
+
 import os
 import signal
-from collections.abc import Iterator
+from typing import Any
 
 import trio
 
@@ -19,7 +22,7 @@ from replnode.persistence.commands import FaultCommands, ReloadCommands, SaveCom
 from replnode.persistence.data_writer import DataWriter
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
-from replnode.persistence.position import Positions, ReplicationHooks, Restored
+from replnode.persistence.position import History, Positions, Restored
 from replnode.persistence.restore import Restorer
 from replnode.persistence.snapshots import temporary
 from replnode.persistence.snapshots.saving import Snapshots
@@ -27,26 +30,34 @@ from replnode.persistence.write_refusal import WriteRefusal
 from replnode.rdb import RdbError
 
 
+class _LateHistory:
+    """Stands in until the node passes the history to the constructor."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["target"], name)
+
+
 class Persistence:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, history: History | None = None) -> None:
+        self.late_history: Any = _LateHistory()
+        history = history or self.late_history
         self._config = config = engine.config
         self._journal = engine.journal
         self._gate = engine.gate
         self._executor = engine.executor
-        self._disk = disk = Disk()
+        self.disk = disk = Disk()
         self._aof_suspended = False
         self._data_is_whole = False
-        self.hooks = hooks = ReplicationHooks()
-        self._positions = positions = Positions(engine.keyspace, hooks)
+        self._positions = positions = Positions(config, engine.keyspace, history)
         self.restored = Restored()
 
         wake = engine.events.round_needed.emit
         refusal, data = WriteRefusal(engine.gate, config), DataWriter(engine.keyspace, config)
         self._refusal = refusal
-        self.child = child = ChildSlot(wake)
+        self.child = child = ChildSlot(engine.latency, wake)
         self.loading = Loading(engine.gate, config, engine.events.long_work_paused.emit)
         self.snapshots = Snapshots(config, engine.keyspace, disk, child, refusal, positions)
-        writer = AofWriter(config, disk, refusal, hooks, positions, lambda: bool(child.job), wake)
+        writer = AofWriter(config, disk, refusal, history, positions, child, engine.latency, wake)
         self._writer = writer
         self._aof = AppendOnly(
             config, engine.journal, data, disk, child, refusal, writer, positions
@@ -59,7 +70,8 @@ class Persistence:
         ):
             engine.table.register(commands)
         engine.keyspace.flushed_all.subscribe(self._after_flushall)
-        config.watch(["appendonly", "dir"], self._apply_appendonly)
+        config.watch(["appendonly", "dir"], self._check_appendonly)
+        config.on_commit(["appendonly", "dir"], self._apply_appendonly)
         config.watch(["aof-disable-auto-gc"], self._aof.delete_history)
 
     @property
@@ -75,7 +87,7 @@ class Persistence:
         config = self._config
         if config.save or config.appendonly:
             self._check_writable()
-        temporary.remove_abandoned(self._disk, config.dbfilename)
+        temporary.remove_abandoned(self.disk, config.dbfilename)
         try:
             folder = self._aof.folder() if config.appendonly else None
             if folder:
@@ -112,21 +124,17 @@ class Persistence:
             self._writer.end_round()
         return self._refusal.aof_problem is None or self._config.appendfsync != "always"
 
-    @contextlib.contextmanager
-    def replacing_data(self) -> Iterator[None]:
-        """For a full sync. The old AOF keeps the old data and position until a new one is whole.
+    def suspend(self) -> None:
+        """A full sync is replacing the data, so nothing is saved or appended until `resume`.
 
-        If the body raises, nothing is saved or appended until it succeeds or `resume_aof`.
+        The old AOF keeps the old data and position until a new one is whole.
         """
         if self.child.job is Job.SAVE:
             self.child.kill()
         self._aof_suspended, self._data_is_whole = True, False
         self._aof.stop()
-        yield
-        self._positions.note_full_sync()
-        self.resume_aof()
 
-    def resume_aof(self) -> None:
+    def resume(self) -> None:
         """The data in memory is, from now on, the data to keep."""
         was_suspended, self._aof_suspended, self._data_is_whole = self._aof_suspended, False, True
         if was_suspended and self._config.appendonly:
@@ -171,10 +179,10 @@ class Persistence:
         self.snapshots.saves = self._aof.rewrites = self._aof.backoff.failures = 0
 
     def heal(self) -> None:
-        self._disk.faults.clear()
+        self.disk.faults.clear()
 
     def faults(self) -> dict[str, str]:
-        return {f"disk_{operation}": str(fault) for operation, fault in self._disk.faults.items()}
+        return {f"disk_{operation}": str(fault) for operation, fault in self.disk.faults.items()}
 
     def _can_save(self) -> bool:
         return self._data_is_whole and not self.loading.active
@@ -193,14 +201,21 @@ class Persistence:
                 'or turn persistence off with save "" and appendonly no'
             ) from None
 
-    def _apply_appendonly(self) -> None:
-        """Also for a new `dir`, which gets an AOF of its own."""
-        self._aof.stop()
+    def _check_appendonly(self) -> None:
+        """Changes nothing, since CONFIG SET may yet be refused for another directive."""
         if self._config.appendonly and not self._aof_suspended:
             try:
-                self._aof.folder()
+                self._aof.check_folder()
             except (OSError, FolderError) as error:
                 raise ConfigError(f"Unable to turn on AOF: {reason(error)}") from None
+
+    def _apply_appendonly(self) -> None:
+        """Also for a new `dir`, which gets an AOF of its own."""
+        is_wanted = self._config.appendonly and not self._aof_suspended
+        if is_wanted and self._aof.state is not State.OFF and self._aof.is_in_place():
+            return  # another name for the same `dir`
+        self._aof.stop()
+        if is_wanted:
             self._aof.start(may_fork=self._may_fork())
 
     def _after_flushall(self) -> None:
@@ -221,7 +236,7 @@ class Persistence:
     def _save_final_snapshot(self) -> bool:
         def give_up(*_: object) -> None:
             log.warning("You insist... exiting now.")
-            self._disk.remove(temporary.name_for(os.getpid()))
+            self.disk.remove(temporary.name_for(os.getpid()))
             os._exit(1)
 
         log.notice("Saving the final RDB snapshot before exiting.")

@@ -1,4 +1,4 @@
-"""Refuse writes with MISCONF while the disk cannot keep them."""
+"""Has the gate refuse writes with MISCONF for as long as a save or the AOF is failing."""
 
 from replnode.config import Config
 from replnode.engine.gate import Gate

@@ -1,5 +1,6 @@
 """Replication, as master and as replica.
 
-`handshake`, `payload` and `stream` are the replica's side of the protocol with no I/O: bytes in,
-events out. `service.Replication` wires the rest into a node.
+To learn PSYNC, read `states`, then `wire` (what is said, with no I/O), then `master` and `replica`,
+which are the two ends of a link and never import each other. `history` is what they share. The
+files here see both ends: changes of role, FAILOVER, INFO and faults. `service` wires it all up.
 """

@@ -1,4 +1,4 @@
-"""REPLICAOF, ROLE, and the DEBUG subcommands about the stream."""
+"""The commands that set and show a node's role, and the DEBUG subcommands about its stream."""
 
 from replnode import log
 from replnode.commands.admin.clients import describe
@@ -9,8 +9,10 @@ from replnode.engine.table import command, debug_subcommand
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replicas import AttachedReplicas
-from replnode.replication.replica.master_link import MasterLink, State
-from replnode.replication.roles import HOST_PATTERN, Roles
+from replnode.replication.replica.master_link import MasterLink
+from replnode.replication.roles import Roles
+from replnode.replication.states import State
+from replnode.replication.wire.handshake import HOST_PATTERN
 from replnode.resp.replies import OK, CommandError, Reply, raw
 from replnode.resp.requests import Args
 
@@ -48,6 +50,7 @@ class RoleCommands:
             raise CommandError("ERR Invalid master host")
         host, current = args[1].decode(), self._master_link.address
         if current and (current[0].lower(), current[1]) == (host.lower(), port):
+            self._master_link.retry_now()
             return "OK Already connected to specified master"
         self._roles.become_replica((host, port))
         log.notice(f"REPLICAOF {host}:{port} enabled (user request from '{describe(session)}')")

@@ -11,15 +11,16 @@ import time
 from dataclasses import dataclass
 
 from replnode import log
+from replnode.commands.admin.clients import describe
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.gate import Gate
 from replnode.engine.session import Session
 from replnode.engine.table import command
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replica import Phase, Replica
+from replnode.replication.master.attached_replica import Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
-from replnode.replication.replica.master_link import MasterLink
 from replnode.replication.roles import Roles
+from replnode.replication.states import Phase
 from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 
@@ -39,11 +40,10 @@ class Failover:
         gate: Gate,
         history: History,
         attached: AttachedReplicas,
-        master_link: MasterLink,
         roles: Roles,
     ) -> None:
         self._gate, self._history, self._attached = gate, history, attached
-        self._master_link, self._roles = master_link, roles
+        self._roles = roles
         self._request: Request | None = None
 
     @property
@@ -79,13 +79,37 @@ class Failover:
         if request.deadline_s is not None and time.monotonic() >= request.deadline_s:
             if request.force and request.target:
                 log.notice(f"FAILOVER to {_name(request)} time out exceeded, failing over.")
-                self._hand_over(request.target)
+                self._roles.become_replica(request.target, handover=self)
             else:
                 self._abort("Replica never caught up before timeout")
         elif replica := self._caught_up(request):
             request.target = request.target or (replica.host, replica.profile.port)
             log.notice(f"Failover target {_name(request)} is synced, failing over.")
-            self._hand_over(request.target)
+            self._roles.become_replica(request.target, handover=self)
+
+    def answered(self, accepted: bool) -> None:
+        """The target has answered our PSYNC FAILOVER."""
+        if accepted:
+            self._end()
+        else:
+            self._abort("Failover target rejected psync request")
+
+    def take_over(self, session: Session, replid: str) -> None:
+        """The target's half: our master has seen us catch up, and now asks to follow us."""
+        log.notice(f"Failover request received for replid {replid}.")
+        if not self._history.following:
+            raise CommandError("ERR PSYNC FAILOVER can't be sent to a master.")
+        if replid != self._history.replid:
+            raise CommandError("ERR PSYNC FAILOVER replid must match my replid.")
+        self._roles.become_master()
+        log.notice(f"MASTER MODE enabled (failover request from '{describe(session)}')")
+
+    def sync_refusal(self) -> str | None:
+        return (
+            "NOMASTERLINK Can't SYNC while failing over"
+            if self.active
+            else self._roles.sync_refusal()
+        )
 
     def _check(self, request: Request) -> None:
         if self._request is not None:
@@ -114,16 +138,6 @@ class Failover:
                 return replica
         return None
 
-    def _hand_over(self, target: tuple[str, int]) -> None:
-        self._master_link.on_handover = self._on_answer
-        self._roles.become_replica(target)
-
-    def _on_answer(self, accepted: bool) -> None:
-        if accepted:
-            self._end()
-        else:
-            self._abort("Failover target rejected psync request")
-
     def _abort(self, reason: str) -> None:
         assert self._request is not None
         log.notice(f"FAILOVER to {_name(self._request)} aborted: {reason}")
@@ -132,7 +146,7 @@ class Failover:
         self._end()
 
     def _end(self) -> None:
-        self._request = self._master_link.on_handover = None
+        self._request = None
         self._gate.resume(_PAUSE)
 
 

@@ -1,16 +1,23 @@
-"""INFO replication. The fields that Redis lacks come last, and none starts with `slave`."""
+"""Builds INFO replication.
+
+Redis 7.2's fields come first, in its order. Those of newer servers follow, and then our own, none
+of which starts with `slave`, since clients take any that does for a replica's line.
+"""
 
 import time
 
 from replnode.config import Config
+from replnode.output import printable
 from replnode.replication.failover import Failover
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replica import Phase, Replica
+from replnode.replication.master.attached_replica import Dialect, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.full_sync import FullSyncs
 from replnode.replication.replica.applier import Applier
 from replnode.replication.replica.guard import EmptyMasterGuard
-from replnode.replication.replica.master_link import MasterLink, State
+from replnode.replication.replica.master_link import MasterLink
+from replnode.replication.replica.stream_buffer import BufferUse
+from replnode.replication.states import Phase, State
 
 Fields = dict[str, object]
 
@@ -21,8 +28,8 @@ def master_link_fields(
     if master_link.address is None:
         return {"role": "master"}
     is_up, now_s = master_link.state is State.CONNECTED, time.monotonic()
-    silence_s = int(now_s - master_link.connection.heard_s) if master_link.connection else -1
-    offset = history.offset if is_up or master_link.resumable else 1
+    silence_s = int(now_s - master_link.awaited.heard_s) if master_link.awaited else -1
+    offset = history.offset if is_up or history.resumable else 1
     fields: Fields = {
         "role": "slave",
         "master_host": master_link.address[0],
@@ -54,14 +61,15 @@ def master_link_fields(
 
 
 def replica_fields(attached: AttachedReplicas, good_replicas: int | None) -> Fields:
-    fields: Fields = {"connected_slaves": len(attached)}
+    listed = attached.listed()
+    fields: Fields = {"connected_slaves": len(listed)}
     if good_replicas is not None:
         fields["min_slaves_good_slaves"] = good_replicas
-    for index, replica in enumerate(attached):
+    for index, replica in enumerate(listed):
         lag_s = int(replica.silence_s(time.monotonic())) if replica.online else 0
         fields[f"slave{index}"] = (
             f"ip={replica.host},port={replica.profile.port},state={_redis_state(replica)},"
-            f"offset={replica.acked_offset},lag={lag_s}"
+            f"offset={replica.acked_offset},lag={lag_s}{_valkey_type(replica)}"
         )
     return fields
 
@@ -81,27 +89,81 @@ def history_fields(config: Config, history: History, failover: Failover) -> Fiel
     }
 
 
+def newer_fields(attached: AttachedReplicas, master_link: MasterLink, buffer: BufferUse) -> Fields:
+    """Those that Redis 8 and Valkey have added."""
+    fields: Fields = {"replicas_waiting_psync": len(attached.unclaimed)}
+    if master_link.address is None:
+        return fields
+    retries, size = master_link.retries, buffer.memory_bytes + buffer.disk_bytes
+    fields |= {
+        "replica_full_sync_buffer_size": size,
+        "replica_full_sync_buffer_peak": buffer.peak_bytes,
+        "replicas_repl_buffer_size": size,
+        "replicas_repl_buffer_peak": buffer.peak_bytes,
+        "master_current_sync_attempts": retries.attempts_since_up,
+        "master_total_sync_attempts": retries.attempts,
+    }
+    if master_link.state is State.CONNECTED:
+        fields["master_link_up_since_seconds"] = int(time.monotonic() - retries.up_since_s)
+        fields["master_client_io_thread"] = 0
+    return fields | {"total_disconnect_time_sec": int(retries.downtime_s)}
+
+
+def trouble_fields(history: History, master_link: MasterLink) -> Fields:
+    """Why this replica does not have its master's data, where it knows that it does not."""
+    divergence, refusal = history.provenance.divergence, master_link.retries.refusal
+    fields: Fields = {"replica_diverged": divergence is not None}
+    if divergence:
+        fields["replica_diverged_reason"] = _sentence(divergence.reason)
+    if refusal:
+        fields["master_sync_refused"] = _sentence(refusal)
+    return fields
+
+
 def extra_fields(
     attached: AttachedReplicas, full_syncs: FullSyncs, guard: EmptyMasterGuard
 ) -> Fields:
     left_s = full_syncs.window_left_s()
     fields: Fields = {"repl_sync_window_ms": -1 if left_s is None else int(left_s * 1000)}
-    for index, replica in enumerate(attached):
+    for index, replica in enumerate(attached.listed()):
         if replica.phase is not Phase.STREAM:
-            mode = "diskless" if replica.diskless else "disk"
-            fields[f"repl_sync{index}"] = (
-                f"ip={replica.host},port={replica.profile.port},phase={replica.phase.value},"
-                f"mode={'undecided' if replica.phase is Phase.WINDOW else mode},"
-                f"sent_bytes={replica.snapshot_sent_bytes},total_bytes={replica.snapshot_size}"
-            )
+            fields[f"repl_sync{index}"] = _describe_sync(replica)
     fields["empty_master_guard"] = guard.state
     if guard.state == "refusing":
         fields["empty_master_guard_override"] = "CONFIG SET replica-refuse-empty-master no"
     return fields
 
 
+def _describe_sync(replica: Replica) -> str:
+    """A main connection tells of the snapshot on its second one."""
+    carrier = replica if replica.profile.is_second_channel else replica.partner or replica
+    phase = {Phase.OFFERED: Phase.WINDOW, Phase.BUFFERING: Phase.LOAD}.get(
+        carrier.phase, carrier.phase
+    )
+    mode = "diskless" if carrier.diskless or carrier.phase is Phase.BUFFERING else "disk"
+    channel = f",channel={replica.dialect.value}" if replica.dialect else ""
+    return (
+        f"ip={replica.host},port={replica.profile.port},phase={phase.value},"
+        f"mode={'undecided' if phase is Phase.WINDOW else mode},"
+        f"sent_bytes={carrier.snapshot_sent_bytes},total_bytes={carrier.snapshot_size}{channel}"
+    )
+
+
 def _redis_state(replica: Replica) -> str:
     if replica.online:
         return "online"
+    if replica.phase is Phase.BUFFERING:
+        return "send_bulk_and_stream" if replica.dialect is Dialect.REDIS else "bg_transfer"
     from_disk = replica.phase is Phase.TRANSFER and not replica.diskless
     return "send_bulk" if from_disk else "wait_bgsave"
+
+
+def _valkey_type(replica: Replica) -> str:
+    if replica.dialect is not Dialect.VALKEY or replica.online:
+        return ""
+    return ",type=rdb-channel" if replica.profile.is_second_channel else ",type=main-channel"
+
+
+def _sentence(text: str) -> str:
+    """Clients read a value that has `=` in it as a list of fields."""
+    return printable(text, 400).replace("=", "\\x3d")

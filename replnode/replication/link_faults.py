@@ -5,80 +5,52 @@ shaper, and pays nothing.
 """
 
 import math
-import re
 import time
 
-from replnode.engine.arguments import integer_between
 from replnode.engine.session import Kind, Session, Sessions
 from replnode.engine.table import debug_subcommand
 from replnode.faults.link import LinkFault, Shaper
+from replnode.faults.link_table import MASTER, LinkTable, names_of, not_a_replica, parse_order
 from replnode.replication.master.attached_replica import Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.replica.master_link import MasterLink
 from replnode.replication.wakeup import Wakeup
-from replnode.resp.replies import OK, CommandError, Reply, text
+from replnode.resp.replies import OK, Reply
 from replnode.resp.requests import Args
-
-_MASTER = "master"
-_TARGET = re.compile(r"\*|master|([\x21-\x7e]{1,255}:)?(0|[1-9]\d{0,4})")
-_SWITCHES = ("hold", "blackhole", "cut")
-_AMOUNTS = {
-    "delay": "delay_ms",
-    "throttle": "throttle",
-    "fragment": "fragment",
-    "cut-after": "cut_after",
-}
-_LINK_USAGE = (
-    "ERR usage: DEBUG FAULT LINK <port|host:port|*|MASTER> HOLD | DELAY ms | THROTTLE bytes_per_s"
-    " | FRAGMENT bytes | CUT | DROP | BLACKHOLE | CUT-AFTER bytes | HEAL"
-)
 
 
 class LinkFaults:
-    """Faults by target. A replica's link has those of the narrowest target that names it."""
-
     def __init__(
         self, sessions: Sessions, attached: AttachedReplicas, master_link: MasterLink
     ) -> None:
         self._sessions, self._attached, self._master_link = sessions, attached, master_link
-        self._faults: dict[str, LinkFault] = {}
+        self._table = LinkTable()
         self._swallowed: list[Replica] = []  # they asked to sync through a black hole
         self.wakeup = Wakeup()  # rings when a shaper may have something to send
 
     @debug_subcommand("fault link", -5)
     def fault_link(self, session: Session, args: Args) -> Reply:
         """Hold, slow down, cut or heal the link to a replica, or to the MASTER."""
-        target, action = text(args[3]).lower(), text(args[4]).lower()
-        if not _TARGET.fullmatch(target) or len(args) != 5 + (action in _AMOUNTS):
-            raise CommandError(_LINK_USAGE)
+        target, action, _ = order = parse_order(args[3:])
         reply = OK if action == "heal" else self._judge_target(target, action)
-        if action in _AMOUNTS:
-            amount = integer_between(args[5], 0, 2**48)
-            setattr(self._faults.setdefault(target, LinkFault()), _AMOUNTS[action], amount)
-        elif action in _SWITCHES:
-            setattr(self._faults.setdefault(target, LinkFault()), action, True)
-        elif action == "heal":
-            self._heal(target)
-        elif action == "drop":
+        self._table.obey(order)
+        if action == "drop":
             self._drop(target)
-        else:
-            raise CommandError(_LINK_USAGE)
         self._apply()
         return reply
 
     def heal(self) -> None:
-        self._faults.clear()
+        self._table.clear()
         self._apply()
 
     def status(self) -> dict[str, str]:
-        described = {f"link {target}": fault.describe() for target, fault in self._faults.items()}
-        return {name: words for name, words in described.items() if words}
+        return self._table.status()
 
     def admit(self, replica: Replica) -> bool:
         """Whether a request to sync gets through."""
         fault = self._fault_of(replica)
         if fault is not None and fault.blackhole and not fault.cut:
-            replica.session.kind = Kind.REPLICA
+            replica.session.kind, replica.session.replica = Kind.REPLICA, replica
             self._swallowed = [r for r in (*self._swallowed, replica) if not r.gone]
             return False
         self._shape(replica)
@@ -91,7 +63,7 @@ class LinkFaults:
 
     def _judge_target(self, target: str, action: str) -> Reply:
         """The reply to give. A port that no replica has announced may be that of one to come."""
-        if target == _MASTER:
+        if target == MASTER:
             is_master = self._master_link.address is None
             return "matched nothing: this node follows no master at present" if is_master else OK
         if any(target in _names(replica) for replica in self._attached):
@@ -100,26 +72,17 @@ class LinkFaults:
             address = session.link.address
             is_peer = session.kind is not Kind.MASTER and not session.link.is_unix_socket
             if is_peer and target in (address, address.rpartition(":")[2]):
-                raise CommandError(
-                    f"ERR {target} is where connection id={session.id} comes from, and no replica "
-                    "announces it. LINK takes a replica's listening port; for an application's "
-                    "connections, see DEBUG FAULT CLIENT"
-                )
+                raise not_a_replica(target, f"connection id={session.id}")
         master = self._master_link.address
         if master and target == "{}:{}".format(*master).lower():
             return "matched nothing: that is this node's master, whose link is named MASTER"
         return "matched nothing: no such replica is connected" if action == "drop" else OK
 
     def _fault_of(self, replica: Replica) -> LinkFault | None:
-        return next((self._faults[name] for name in _names(replica) if name in self._faults), None)
-
-    def _heal(self, target: str) -> None:
-        for name in list(self._faults):
-            if target in (name, name.rpartition(":")[2]) or (target == "*" and name != _MASTER):
-                del self._faults[name]
+        return self._table.fault_of(*_names(replica))
 
     def _drop(self, target: str) -> None:
-        if target == _MASTER:
+        if target == MASTER:
             self._master_link.disconnect("DEBUG FAULT LINK DROP")
         for replica in self._attached:
             if target in _names(replica):
@@ -132,7 +95,7 @@ class LinkFaults:
             fault = self._fault_of(replica)
             if fault is None or fault.cut or not fault.blackhole:
                 replica.disconnect("its request to sync was lost in DEBUG FAULT LINK BLACKHOLE")
-        self._master_link.set_fault(self._faults.get(_MASTER, LinkFault()))
+        self._master_link.set_fault(self._table.fault_of(MASTER) or LinkFault())
         self.wakeup.ring()
 
     def _shape(self, replica: Replica) -> None:
@@ -151,7 +114,7 @@ class LinkFaults:
         if piece := shaper.pull(time.monotonic()):
             replica.link.send(piece)
             replica.link.flush()
-            self._attached.refill(replica)
+            replica.refill()
         if shaper.severed:
             replica.finish("DEBUG FAULT LINK CUT-AFTER")
         elif not shaper.queued_bytes and self._fault_of(replica) is None:
@@ -160,5 +123,4 @@ class LinkFaults:
 
 
 def _names(replica: Replica) -> tuple[str, ...]:
-    port = replica.profile.port
-    return f"{replica.host.lower()}:{port}", str(port), "*"
+    return names_of(replica.host, replica.profile.port)

@@ -1,18 +1,17 @@
-"""Changing between master and replica, and the refusals that go with each."""
+"""Changes a node between master and replica, and keeps the gate's refusals in step with its role.
 
-import re
+A change touches both ends at once: the link to a master, the attached replicas, and the history.
+"""
+
 import time
 
 from replnode import log
 from replnode.engine.core import Engine
-from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
 from replnode.replication.master.attached_replicas import AttachedReplicas
-from replnode.replication.replica.applier import Applier
-from replnode.replication.replica.master_link import MasterLink, State
-
-HOST_PATTERN = re.compile(rb"[\w.:%\[\]-]{1,255}")
+from replnode.replication.replica.master_link import Handover, MasterLink
+from replnode.replication.states import State
 
 _DIRECTIVES = (
     *("replica-read-only", "replica-serve-stale-data"),
@@ -28,19 +27,16 @@ class Roles:
         history: History,
         attached: AttachedReplicas,
         master_link: MasterLink,
-        applier: Applier,
     ) -> None:
         self._config, self._gate, self._blocking = engine.config, engine.gate, engine.blocking
         self._keyspace = engine.keyspace
         self._persistence, self._history, self._attached = persistence, history, attached
-        self._master_link, self._applier = master_link, applier
+        self._master_link = master_link
         # As last counted, so that INFO and the gate agree. None while no minimum is set.
         self.good_replicas: int | None = None
-        persistence.hooks.position = self._position
-        persistence.hooks.offset = lambda: history.offset
-        persistence.hooks.is_replica = lambda: history.following
         self._config.watch(_DIRECTIVES, self.update_gate)
-        attached.on_change.append(self.update_gate)
+        attached.changed.subscribe(self.update_gate)
+        master_link.state_changed.subscribe(self.update_gate)
         if self._config.replicaof:  # before the load, in which a replica keeps lapsed keys
             self._enter_replica(self._config.replicaof)
 
@@ -48,16 +44,22 @@ class Roles:
     def link_is_down(self) -> bool:
         return self._history.following and self._master_link.state is not State.CONNECTED
 
+    def sync_refusal(self) -> str | None:
+        """The error for a request to sync, while this replica has no sound data to pass on."""
+        if self.link_is_down:
+            return "NOMASTERLINK Can't SYNC while not connected with my master"
+        if divergence := self._history.provenance.divergence:
+            return f"NOMASTERLINK Can't SYNC while diverged from my master: {divergence.reason}"
+        return None
+
     def restore(self) -> None:
         """Go on from the position that the files recorded, if any."""
         history, restored = self._history, self._persistence.restored
         position = restored.position
-        self._applier.mark_pure()
         if position is None or position.stream_db >= len(self._keyspace.databases):
             return
-        history.adopt(position)
+        history.adopt(position, resumable=True)
         if history.following:
-            self._master_link.resumable = True
             return
         # Replicas may have got further than the files did, so the old id ends here.
         history.lead()
@@ -66,12 +68,11 @@ class Roles:
         restored.expired_keys.clear()
         self._attached.feed()
 
-    def become_replica(self, address: tuple[str, int]) -> None:
+    def become_replica(self, address: tuple[str, int], handover: Handover | None = None) -> None:
         self._blocking.release_all_on_demotion()  # also a replica's readers, as in Redis
         if not self._history.following:
-            self._master_link.resumable = True  # the new master may well have been our replica
-            self._applier.mark_pure()
-        self._enter_replica(address)
+            self._history.resumable = True  # the new master may well have been our replica
+        self._enter_replica(address, handover)
 
     def become_master(self) -> None:
         self._config.replicaof = None
@@ -82,7 +83,7 @@ class Roles:
             "this node was promoted, and its replicas must learn its new id"
         )
         self._attached.empty_since_s = time.monotonic()  # repl-backlog-ttl counts from now
-        self._persistence.resume_aof()
+        self._persistence.resume()
 
     def update_gate(self) -> None:
         config, gate, following = self._config, self._gate, self._history.following
@@ -93,16 +94,8 @@ class Roles:
         good = self.good_replicas = self._attached.good_count() if wanted else None
         gate.too_few_replicas = not following and good is not None and good < wanted
 
-    def _enter_replica(self, address: tuple[str, int]) -> None:
+    def _enter_replica(self, address: tuple[str, int], handover: Handover | None = None) -> None:
         self._config.replicaof = address
         log.set_role("S")
         self._history.follow()
-        self._master_link.follow(address)
-        self.update_gate()
-
-    def _position(self) -> Position | None:
-        """None unless the data is exactly what the history holds at its offset."""
-        doubtful = (
-            self._gate.obeying or not self._master_link.resumable or self._applier.has_own_writes
-        )
-        return None if self._history.following and doubtful else self._history.position()
+        self._master_link.follow(address, handover)

@@ -1,4 +1,8 @@
-"""Replication as the server sees it: the parts, wired together, and their timers."""
+"""Replication as the rest of a node sees it.
+
+It builds the parts and connects them, and gives each its turn: once a round, before replies are
+written, and at each tick of the node's timer.
+"""
 
 import time
 
@@ -16,11 +20,13 @@ from replnode.replication.link_faults import LinkFaults
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.commands import MasterCommands
 from replnode.replication.master.full_sync import FullSyncs
+from replnode.replication.master.second_channel import SecondChannels
 from replnode.replication.master.wait import Waiting
 from replnode.replication.replica.acks import Acks
 from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.dialer import Dialer, Endpoint
 from replnode.replication.replica.guard import EmptyMasterGuard
-from replnode.replication.replica.master_link import Endpoint, MasterLink
+from replnode.replication.replica.master_link import MasterLink
 from replnode.replication.replica.receiver import Receiver
 from replnode.replication.roles import Roles
 from replnode.replication.sync_stop import SyncStop
@@ -34,35 +40,50 @@ _FROZEN_S = 1.5  # a longer gap between ticks means that this process stood stil
 
 
 class Replication:
-    def __init__(self, engine: Engine, persistence: Persistence, endpoint: Endpoint) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        persistence: Persistence,
+        endpoint: Endpoint,
+        history: History | None = None,
+    ) -> None:
+        if history is None:
+            history = History(engine)
+            vars(persistence.late_history)["target"] = history
         self._config = config = engine.config
         self._counts = counts = engine.stats.counts
         self._events, self._gate, keyspace = engine.events, engine.gate, engine.keyspace
-        self._history = history = History(engine.journal, config)
-        self._attached = attached = AttachedReplicas(config, history)
+        self._history = history
         self._stop = stop = SyncStop()
-        self._guard = guard = EmptyMasterGuard(config, keyspace, history)
-        self._applier = applier = Applier(engine, history)
-        self._receiver = Receiver(config, keyspace, persistence, history, attached, guard, stop)
-        self._master_link = master_link = MasterLink(
-            config, endpoint, history, self._receiver, applier, guard, counts
-        )
-        self._faults = faults = LinkFaults(engine.sessions, attached, master_link)
-        self._acks = Acks(master_link, applier, history, persistence)
-        self._roles = roles = Roles(engine, persistence, history, attached, master_link, applier)
-        self._full_syncs = FullSyncs(config, keyspace, persistence, history, attached, stop)
-        self._failover = failover = Failover(engine.gate, history, attached, master_link, roles)
-        self._waiting = Waiting(engine, persistence, history, attached)
         self._ticked_s = self._beaten_s = self._pinged_s = time.monotonic()
 
-        master = MasterCommands(history, attached, self._full_syncs, roles, faults, counts)
-        master.failing_over = lambda: failover.active
-        commands = RoleCommands(engine.journal, history, attached, master_link, roles, failover)
-        for owner in (master, commands, failover, self._waiting, faults, stop):
+        # The replica's end.
+        self._guard = guard = EmptyMasterGuard(config, keyspace, history, persistence.disk)
+        self._applier = applier = Applier(engine, history)
+        self._receiver = receiver = Receiver(config, keyspace, persistence, history, guard, stop)
+        dialer = Dialer(config, endpoint, counts)
+        self._master_link = link = MasterLink(config, dialer, history, receiver, applier, guard)
+        self._acks = Acks(link, applier, history, persistence)
+
+        # The master's end.
+        self._attached = attached = AttachedReplicas(config, history)
+        self._full_syncs = syncs = FullSyncs(config, keyspace, persistence, history, attached, stop)
+        self._channels = channels = SecondChannels(config, history, attached)
+        self._waiting = Waiting(engine, persistence, history, attached)
+
+        # What sees both.
+        self._faults = faults = LinkFaults(engine.sessions, attached, link)
+        self._roles = roles = Roles(engine, persistence, history, attached, link)
+        self._failover = failover = Failover(engine.gate, history, attached, roles)
+        for owner in (
+            MasterCommands(history, attached, syncs, channels, failover, faults, counts),
+            RoleCommands(engine.journal, history, attached, link, roles, failover),
+            *(failover, self._waiting, faults, stop),
+        ):
             engine.table.register(owner)
-        master_link.on_state = self._on_link_state
-        master_link.on_new_id = lambda: attached.disconnect_all("it must learn the master's new id")
-        attached.on_change.append(engine.events.round_needed.emit)
+        link.state_changed.subscribe(self._acks.reset, engine.events.round_needed.emit)
+        attached.changed.subscribe(engine.events.round_needed.emit)
+        keyspace.newer_effect.subscribe(attached.warn_of_newer_write)
 
     def start(self) -> None:
         self._roles.restore()
@@ -93,11 +114,13 @@ class Replication:
         if now_s - self._ticked_s < _FROZEN_S:
             self._master_link.check_timeout(now_s)
             self._attached.drop_the_slow(now_s)
+            self._channels.drop_the_unpaired(now_s)
         self._ticked_s = now_s
         self._attached.trim()  # replicas that have caught up no longer hold old blocks
         self._full_syncs.tick()
         self._roles.update_gate()
-        self._acks.send_if_news()
+        if self._config.imitated.acknowledges_promptly:
+            self._acks.send_if_news()
         if now_s - self._beaten_s >= 1:
             self._beaten_s = max(self._beaten_s + 1, now_s - 0.5)
             self._beat(now_s)
@@ -108,6 +131,8 @@ class Replication:
             **info.master_link_fields(config, history, self._master_link, self._applier),
             **info.replica_fields(attached, self._roles.good_replicas),
             **info.history_fields(config, history, self._failover),
+            **info.newer_fields(attached, self._master_link, self._receiver.buffer_use),
+            **info.trouble_fields(history, self._master_link),
             **info.extra_fields(attached, self._full_syncs, self._guard),
         }
 
@@ -124,6 +149,8 @@ class Replication:
         return {
             "mem_replication_backlog": own,
             "mem_total_replication_buffers": total,
+            "mem_replica_full_sync_buffer": self._receiver.buffer_use.memory_bytes,
+            "mem_replicas_repl_buffer": self._receiver.buffer_use.memory_bytes,
             "mem_clients_slaves": total - own,
         }
 
@@ -159,14 +186,10 @@ class Replication:
     def faults(self) -> dict[str, str]:
         return self._faults.status() | self._stop.status()
 
-    def _on_link_state(self) -> None:
-        self._roles.update_gate()
-        self._acks.reset()
-        self._events.round_needed.emit()
-
     def _beat(self, now_s: float) -> None:
         """Once a second."""
         self._acks.send()
+        self._guard.store()
         self._master_link.keep_alive()
         self._attached.keep_alive()
         if self._history.following:

@@ -1,4 +1,4 @@
-"""How synchronous code wakes a Trio task."""
+"""Lets synchronous code, such as a command handler, wake a Trio task."""
 
 import math
 

@@ -19,6 +19,8 @@ from replnode.resp.replies import OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.server.housekeeping import Housekeeping
 
+_OPTIONS = {"save", "nosave", "now", "force"}
+_CLUSTER_OPTIONS = {"safe", "failover"}  # Valkey's, which mean nothing outside a cluster
 _PAUSE = "SHUTDOWN"
 _FAILED = "ERR Errors trying to SHUTDOWN. Check logs."
 
@@ -81,7 +83,9 @@ class Shutdown:
             log.notice("Shutdown manually aborted.")
             self._cancel()
             return OK
-        if not options <= {"save", "nosave", "now", "force"} or {"save", "nosave"} <= options:
+        if self._config.imitated.family != "redis":
+            options -= _CLUSTER_OPTIONS
+        if not options <= _OPTIONS or {"save", "nosave"} <= options:
             raise CommandError(SYNTAX_ERROR)
         if "now" not in options and not session.can_block:
             raise CommandError(

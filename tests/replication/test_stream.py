@@ -55,8 +55,9 @@ def test_an_unknown_command_is_logged_counted_and_passed_over(followed):
     replica, wire = followed
     stream = encode("FROB secret", "SET a 1", "LPUSH a x")
     wire.send(stream)
-    wire.wait_ack(100 + len(stream))
+    wait_for(replica, slave_repl_offset=100 + len(stream), replica_diverged=1)
     wait_for(replica, unknown_commands_from_master=1, unexpected_error_replies=2)
+    assert replica.execute("GET", "a") == b"1"
     assert "after processing the command 'FROB'" in replica.log()
     assert "secret" not in replica.log()
 

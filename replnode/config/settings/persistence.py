@@ -43,9 +43,10 @@ class Snapshots:
     rdbcompression: bool = flag("yes", "Compress strings with LZF.")
     rdbchecksum: bool = flag("yes", "Write and verify the CRC64.", traits=FIXED)
     rdb_version: int | None = setting(
-        kinds.OptionalInteger(9, 12),
+        kinds.OptionalInteger(9, 14),
         "",
-        "RDB version to write. Unset, files are 11; full syncs and DUMP are 10 if they can be.",
+        "RDB version to write. Unset, files are 11, and full syncs and DUMP are 10, unless the "
+        "data needs a newer one.",
         traits=Trait.EXTENSION,
     )
     rdb_save_incremental_fsync: bool = flag("yes", "Fsync a snapshot in steps as it is written.")

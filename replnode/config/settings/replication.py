@@ -45,9 +45,21 @@ class Replica:
     )
     repl_diskless_load: str = choice(
         "disabled",
-        "disabled on-empty-db swapdb",
+        "disabled on-empty-db swapdb flushdb flush-before-load",
         "When a full sync is loaded straight from the socket.",
         traits=Trait.NOT_WHILE_LOADING,
+    )
+    repl_rdb_channel: bool = flag(
+        "no",
+        "Send and take a full sync on a second connection, as Redis 8 does. Both ends need it.",
+    )
+    dual_channel_replication_enabled: bool = flag(
+        "no", "The same in Valkey's dialect. Both ends need it."
+    )
+    replica_full_sync_buffer_limit: int = size(
+        "0",
+        "Memory for the stream during a sync on two connections; 0 for the hard limit of "
+        "`client-output-buffer-limit replica`. The rest goes to disk if the node keeps files.",
     )
     replica_priority: int = integer(
         100, "Sentinel promotes the lowest first, and never 0.", alias="slave-priority"

@@ -74,6 +74,15 @@ class AppendOnly:
             self._folder = AofFolder(self._config, self._disk)
         return self._folder
 
+    def is_in_place(self) -> bool:
+        """Whether the folder that it holds is the one that the directives name."""
+        return self._folder is not None and self._folder.is_at(self._config.appenddirname)
+
+    def check_folder(self) -> None:
+        """Raises OSError or FolderError if the directives name a folder that it cannot use."""
+        if not self.is_in_place():
+            AofFolder(self._config, self._disk).release()
+
     def open(self) -> None:
         """Start appending to the AOF that was loaded. If there was none, the data is its base."""
         folder = self.folder()

@@ -1,4 +1,4 @@
-"""When a failed rewrite may be tried again."""
+"""Decides when an AOF rewrite that has failed may be tried again."""
 
 import time
 

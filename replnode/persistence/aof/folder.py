@@ -13,6 +13,8 @@ from replnode.aof.manifest import MAX_BYTES, Manifest, ManifestError, Part, pars
 from replnode.config import Config
 from replnode.persistence.disk import Disk, File
 
+_COPY_BYTES = 256 << 10
+
 
 class FolderError(Exception):
     """The folder cannot be used; the text says why in one line."""
@@ -57,6 +59,9 @@ class AofFolder:
             lock = self._take_lock()
             self.release()
             self._lock = lock
+
+    def is_at(self, path: str) -> bool:
+        return os.path.realpath(path) == os.path.realpath(self._folder)
 
     def path(self, name: str) -> str:
         return os.path.join(self._folder, name)
@@ -145,7 +150,7 @@ class AofFolder:
         """The path for a new part. A file there may be data whose manifest was lost."""
         path = self.path(part.name)
         if os.path.isfile(path) and os.path.getsize(path):
-            backup = unused_backup_path(path)
+            backup = _unused_backup_path(path)
             log.warning(f"No manifest lists {part.name}; keeping it as {backup}")
             self._disk.rename(path, backup)
         return path
@@ -200,7 +205,19 @@ def _lock_path(manifest_path: str) -> str:
     return os.path.join(folder, f".{name.removesuffix('.manifest')}.lock")
 
 
-def unused_backup_path(path: str) -> str:
+def keep_tail(disk: Disk, path: str, offset: int) -> str:
+    """Copy a file's part from `offset` on to a backup beside it, and return that one's path."""
+    backup_path = _unused_backup_path(path)
+    with open(path, "rb") as file, disk.create(f"{backup_path}.tmp") as backup:
+        os.fchmod(backup.fd, os.fstat(file.fileno()).st_mode & 0o666)
+        file.seek(offset)
+        while piece := file.read(_COPY_BYTES):
+            backup.write(piece)
+        backup.commit(backup_path)
+    return backup_path
+
+
+def _unused_backup_path(path: str) -> str:
     backup, number = f"{path}.bak", 1
     while os.path.lexists(backup):
         number += 1

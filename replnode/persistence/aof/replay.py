@@ -1,4 +1,7 @@
-"""Load an AOF: its base, then each increment, through the executor that serves clients."""
+"""Loads an AOF: its base, and then each increment, through the executor that serves clients.
+
+A torn tail is cut off. Damage, or a command that cannot be understood, stops the load.
+"""
 
 import os
 import shlex
@@ -7,17 +10,15 @@ from typing import BinaryIO
 
 from replnode import log
 from replnode.aof.annotations import Annotation
-from replnode.aof.reader import AofError, AofReader, Batch
+from replnode.aof.reader import AofError, AofReader
 from replnode.engine.executor import Executor
 from replnode.engine.session import Session
-from replnode.engine.table import Command
-from replnode.persistence.aof.folder import AofFolder
+from replnode.persistence.aof.commands_run import CommandsRun
+from replnode.persistence.aof.folder import AofFolder, keep_tail
 from replnode.persistence.disk import Disk, reason
 from replnode.persistence.loading import LoadError, Loading
 from replnode.persistence.position import Position
 from replnode.rdb import HEADER_BYTES, Loader, RdbError, is_snapshot
-from replnode.resp.replies import CommandError, text
-from replnode.resp.requests import Args
 
 _MAX_LOGGED_ERRORS = 10
 
@@ -31,13 +32,12 @@ class Replay:
         self._folder = folder
         self._disk = disk
         self._loading = loading
-        self._executor = executor
         self._session = session
         self._config = session.config
         self._position: Position | None = None
         self._errors = 0
-        self._fatal: tuple[str, Args] | None = None
-        session.on_error = self._note_error
+        self._is_altered = False  # a checksum does not match
+        self._commands = CommandsRun(executor, session, self._tolerate)
 
     def run(self) -> Position | None:
         """Returns the position of the data, if the AOF ends with one. Raises LoadError."""
@@ -54,7 +54,7 @@ class Replay:
                     kind = "base" if part == manifest.base else "incr"
                     took_s = time.monotonic() - began_s
                     log.notice(f"DB loaded from {kind} file {part.name}: {took_s:.3f} seconds")
-        return None if self._errors else self._position
+        return None if self._errors or self._is_altered else self._position
 
     def _size_of(self, name: str) -> int:
         try:
@@ -65,12 +65,13 @@ class Replay:
 
     def _load_part(self, name: str, size: int, is_last: bool) -> None:
         self._position = None
-        self._session.db = self._session.keyspace.databases[0]
+        self._commands.start_file()
         try:
             with open(self._folder.path(name), "rb") as file:
                 self._load_preamble(file)
-                reader = AofReader(file.read, file.tell())
-                self._run_commands(reader, name, size)
+                reader = AofReader(file.read, file.tell(), self._config.proto_max_bulk_len)
+                if last := self._run_commands(reader, name, size):
+                    self._verify(file, name, last)
             if reader.valid_bytes < size:
                 self._cut_tail(name, reader, is_last)
         except RdbError as error:
@@ -88,42 +89,47 @@ class Replay:
         file.seek(0)
         if has_preamble:
             # Lapsed keys stay, since the commands that follow may have found them alive.
-            loader = Loader(self._session.keyspace, verify_checksum=self._config.rdbchecksum)
+            loader = Loader(
+                self._session.keyspace,
+                verify_checksum=self._config.rdbchecksum,
+                server=self._config.imitated,
+            )
             self._loading.read_rdb(file, loader)
 
-    def _run_commands(self, reader: AofReader, name: str, size: int) -> None:
-        counted_bytes = reader.offset
+    def _run_commands(self, reader: AofReader, name: str, size: int) -> Annotation | None:
+        """Returns the last line with a position."""
+        counted_bytes, last = reader.offset, None
         for item in reader:
             if isinstance(item, Annotation):
+                last = item if item.position else last
                 if item.end == size and not reader.in_transaction and item.position:
                     self._position = Position.from_words(item.position)
                 continue
-            self._executor.run(self._session, item.commands)
-            self._check(item, name)
+            self._commands.run(item, name)
             self._loading.advance(reader.offset - counted_bytes, len(item.commands))
             counted_bytes = reader.offset
+        return last
 
-    def _check(self, batch: Batch, name: str) -> None:
-        if self._fatal:
-            problem, args = self._fatal
-            index = next((i for i, each in enumerate(batch.commands) if each is args), 0)
-            where = f"the append only file {name} at offset {batch.start_of(index)}"
-            raise LoadError(f"{problem} reading {where}")
+    def _verify(self, file: BinaryIO, name: str, line: Annotation) -> None:
+        """Zeros inside a value, as a power cut can leave them, are still valid RESP."""
+        if not line.matches(file):
+            self._is_altered = True
+            log.warning(
+                f"The append only file {name} does not match its checksum at offset {line.start}, "
+                "so its data may be damaged. Its replication position is not used"
+            )
 
-    def _note_error(self, error: CommandError, command: Command | None, args: Args) -> None:
+    def _tolerate(self, name: str, error: str) -> bool:
+        # After a failed SELECT, one database's writes would land in another.
+        if name == "select" or self._config.propagation_error_behavior == "panic":
+            return False
         self._errors += 1
-        name = text(args[0][:64])
-        if command is None:
-            self._fatal = self._fatal or (f"Unknown command '{name}'", args)
-        elif command.name == "select" or self._config.propagation_error_behavior == "panic":
-            # After a failed SELECT, one database's writes would land in another.
-            self._fatal = self._fatal or (f"Command '{name}' failed ({error.message})", args)
-        elif self._errors <= _MAX_LOGGED_ERRORS:
+        if self._errors <= _MAX_LOGGED_ERRORS:
             log.warning(
                 "== CRITICAL == This server is sending an error to its AOF-loading-client: "
-                f"'{error.message.removeprefix('ERR ')}' after processing the command "
-                f"'{command.name}'"
+                f"'{error.removeprefix('ERR ')}' after processing the command '{name}'"
             )
+        return True
 
     def _cut_tail(self, name: str, reader: AofReader, is_last: bool) -> None:
         offset = reader.valid_bytes
@@ -137,6 +143,11 @@ class Replay:
             log.warning(f"Revert incomplete MULTI/EXEC transaction in AOF file {name}")
         log.warning(f"!!! Warning: short read while loading the AOF file {name}!!!")
         log.warning(f"!!! Truncating the AOF {name} at offset {offset} !!!")
+        if reader.tail_has_commands:  # a value that holds RESP, or else a damaged length
+            backup = keep_tail(self._disk, self._folder.path(name), offset)
+            log.warning(
+                f"The part that is cut seems to hold whole commands, and is kept as {backup}"
+            )
         self._disk.truncate(self._folder.path(name), offset)
         log.warning(f"AOF {name} loaded anyway because aof-load-truncated is enabled")
 

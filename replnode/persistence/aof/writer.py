@@ -7,18 +7,22 @@
 """
 
 import contextlib
+import os
 import time
+import zlib
 from collections.abc import Callable
 from functools import partial
 
 import trio
 
 from replnode import log
-from replnode.aof.annotations import encode_position, encode_timestamp
+from replnode.aof.annotations import checksum_of, encode_position, encode_timestamp
 from replnode.aof.data_as_commands import encode_select
 from replnode.config import Config
+from replnode.engine.latency import LatencyMonitor
+from replnode.persistence.child.slot import ChildSlot
 from replnode.persistence.disk import Disk, File, reason
-from replnode.persistence.position import Position, Positions, ReplicationHooks
+from replnode.persistence.position import History, Position, Positions
 from replnode.persistence.write_refusal import WriteRefusal
 
 _SYNC_INTERVAL_S = 1.0
@@ -36,21 +40,23 @@ class AofWriter:
         config: Config,
         disk: Disk,
         refusal: WriteRefusal,
-        hooks: ReplicationHooks,
+        history: History,
         positions: Positions,
-        child_runs: Callable[[], bool],
+        child: ChildSlot,
+        latency: LatencyMonitor,
         wake: Callable[[], None],
     ) -> None:
         self._config = config
         self._disk = disk
         self._refusal = refusal
-        self._hooks, self._positions = hooks, positions
-        self._child_runs, self._wake = child_runs, wake
+        self._history, self._positions = history, positions
+        self._child, self._latency, self._wake = child, latency, wake
         self._sync_wanted = trio.Event()
         self._sync_began_s = self._delay_counted_s = 0.0
         self._syncing: File | None = None
         self._db = -1
         self._timestamp_s = 0
+        self._checksum = 0  # of the whole file
         self._noted: Position | None = None
         self._written_offset = self._synced_offset = 0
         self._write_failed = self._sync_failed = False
@@ -73,14 +79,14 @@ class AofWriter:
         """The replication offset up to which every effect is on the disk."""
         file = self.file
         if file and not (self.buffer or self.failing) and file.synced_size == file.size:
-            self._synced_offset = self._hooks.offset()
+            self._synced_offset = self._history.offset
         return self._synced_offset
 
     def attach(self, file: File) -> None:
         """Continue in `file`. Whatever was bound for the last one and is unwritten is dropped."""
         self.detach()
-        self.file = file
-        self._written_offset = self._synced_offset = self._hooks.offset()
+        self.file, self._checksum = file, _checksum_of(file)
+        self._written_offset = self._synced_offset = self._history.offset
         self._renew_position()
 
     def detach(self) -> None:
@@ -96,6 +102,7 @@ class AofWriter:
         self._db, self._noted = -1, None
         if self.file:
             self.file.measure()
+            self._checksum = _checksum_of(self.file)
 
     def append(self, db: int, data: bytes) -> None:
         if self._config.aof_timestamp_enabled and (now_s := int(time.time())) > self._timestamp_s:
@@ -110,15 +117,19 @@ class AofWriter:
         """After a failure, writes are refused."""
         written = not self.failing and self.write()
         if written and self._config.appendfsync == "always" and not self._syncs_suspended():
-            self.sync()
+            with self._latency.timing("aof-fsync-always"):
+                self.sync()
 
     def write(self, with_position: bool = False) -> bool:
         file = self.file
         if file is None or self._sync_failed:
             return file is None
         start, effects_bytes = file.size, len(self.buffer)
-        if with_position or self._hooks.is_replica():
-            self._append_position(start)
+        checksum = zlib.crc32(self.buffer, self._checksum)
+        if with_position or self._history.following:
+            self._append_position(start, checksum)
+            checksum = zlib.crc32(self.buffer[effects_bytes:], checksum)
+        began_s = time.monotonic()
         if self.write_delay_us:
             time.sleep(self.write_delay_us / 1e6)
         try:
@@ -127,8 +138,11 @@ class AofWriter:
             del self.buffer[effects_bytes:]
             self._take_back(file, start, error)
             return False
+        finally:
+            self._note_latency(int((time.monotonic() - began_s) * 1000))
+        self._checksum = checksum
         self.buffer.clear()
-        self._written_offset = self._hooks.offset()
+        self._written_offset = self._history.offset
         if self._write_failed:
             log.notice("AOF write error looks solved, Redis can write again.")
             self._write_failed = False
@@ -142,6 +156,7 @@ class AofWriter:
                 self.file.sync()
                 self._synced_offset = self._written_offset
             except OSError as error:
+                self._exit_if_imitated("Can't persist AOF for fsync error")
                 self._distrust(error)
         return not self._sync_failed
 
@@ -164,8 +179,16 @@ class AofWriter:
                 await self._sync_in_thread(self.file)
             self._sync_wanted = trio.Event()
 
+    def _note_latency(self, elapsed_ms: int) -> None:
+        if elapsed_ms:
+            beside = "active-child" if self._child.job else "alone"
+            self._latency.add(
+                f"aof-write-{'pending-fsync' if self._syncing else beside}", elapsed_ms
+            )
+            self._latency.add("aof-write", elapsed_ms)
+
     def _syncs_suspended(self) -> bool:
-        return self._config.no_appendfsync_on_rewrite and self._child_runs()
+        return self._config.no_appendfsync_on_rewrite and self._child.job is not None
 
     def _sync_is_due(self, file: File) -> bool:
         policy = self._config.appendfsync
@@ -213,6 +236,13 @@ class AofWriter:
                 file.truncate(start)
         if file.size > start:
             self._distrust(error)
+        self._exit_if_imitated("Can't recover from AOF write error")
+
+    def _exit_if_imitated(self, problem: str) -> None:
+        config = self._config
+        if config.appendfsync == "always" and not config.imitated.survives_disk_failure:
+            log.warning(f"{problem} when the AOF fsync policy is 'always'. Exiting...")
+            os._exit(1)
 
     def _distrust(self, error: OSError) -> None:
         if not self._sync_failed:
@@ -220,20 +250,29 @@ class AofWriter:
         self._sync_failed = True
         self._refusal.report_aof(reason(error))
 
-    def _append_position(self, file_size: int) -> None:
+    def _append_position(self, file_size: int, checksum: int) -> None:
         position = self._positions.of_aof()
         if position and (self.buffer or position != self._noted):
-            self.buffer += encode_position(position.to_words(), file_size + len(self.buffer))
+            self.buffer += encode_position(
+                position.to_words(), file_size + len(self.buffer), checksum
+            )
         self._noted = position
 
     def _renew_position(self) -> None:
-        position, noted = self._hooks.is_replica() and self._positions.of_aof(), self._noted
+        position, noted = self._history.following and self._positions.of_aof(), self._noted
         if position and (
             noted is None
             or noted.replid != position.replid
             or position.offset - noted.offset > _MAX_POSITION_LAG_BYTES
         ):
             self.write()
+
+
+def _checksum_of(file: File) -> int:
+    """A file that cannot be read gets a wrong one, which costs a full sync after a restart."""
+    with contextlib.suppress(OSError), open(file.path, "rb") as source:
+        return checksum_of(source, file.size)
+    return 0
 
 
 async def _in_thread(work: Callable[[], None]) -> None:

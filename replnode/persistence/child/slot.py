@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 import trio
 
 from replnode import log
+from replnode.engine.latency import LatencyMonitor
+from replnode.events import Event
 from replnode.persistence.child.forked import REPORT, Work, fork, live
 
 
@@ -49,11 +51,11 @@ class Child:
 
 
 class ChildSlot:
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
+    def __init__(self, latency: LatencyMonitor, wake: Callable[[], None]) -> None:
+        self._latency, self._wake = latency, wake
         self._to_watch, self._started = trio.open_memory_channel[Child](math.inf)
         self.current: Child | None = None
-        self.on_free: list[Callable[[], None]] = []  # called when a child has ended by itself
+        self.freed: Event[[]] = Event()  # a child has ended by itself
         self.forks = 0
         self.latest_fork_us = 0
 
@@ -89,6 +91,7 @@ class ChildSlot:
             os.close(child_fd)
         self.forks += 1
         self.latest_fork_us = int((time.monotonic() - began_s) * 1e6)
+        self._latency.add("fork", self.latest_fork_us // 1000)
         self.current = Child(job, pid, reports_fd, keys_total, on_exit)
         self._to_watch.send_nowait(self.current)
         return pid
@@ -130,8 +133,7 @@ class ChildSlot:
             return False
         self.current = None
         child.on_exit(child, _judge(child.job, os.waitstatus_to_exitcode(status)))
-        for callback in self.on_free:
-            callback()
+        self.freed.emit()
         self._wake()
         return True
 

@@ -1,4 +1,8 @@
-"""RDB snapshots: SAVE, BGSAVE, the `save` rules, and those that replication sends and receives."""
+"""Makes RDB snapshots: for SAVE, BGSAVE and the `save` rules, and for replication to send.
+
+It also puts a snapshot that a master has sent in the dump's place. The dump is only ever replaced
+by a rename, so it is whole at every moment.
+"""
 
 import os
 import time
@@ -69,26 +73,17 @@ class Snapshots:
     def save_in_background(self) -> bool:
         self.scheduled = False
         try:
-            self.start_save(position=self._positions.of_memory())
+            self.start_save(Contents(self._positions.of_memory()))
         except OSError:
             return False
         return True
 
-    def start_save(
-        self,
-        *,
-        position: Position | None,
-        version: int | None = None,
-        functions_only: bool = False,
-        no_data: bool = False,
-        on_exit: OnSaved | None = None,
-    ) -> None:
+    def start_save(self, contents: Contents, on_exit: OnSaved | None = None) -> None:
         """Fork a child that saves to disk. Raises OSError if it cannot.
 
         `on_exit(outcome, path)` must open the file at once if it wants it. A snapshot that leaves
         data out never replaces the dump, and is removed after that call.
         """
-        contents = _contents(position, version, functions_only, no_data)
         name = self._config.dbfilename if contents.keys else temporary.name_for(os.getpid())
         self.saves += 1
         self._last_attempt_s = time.time()
@@ -103,17 +98,8 @@ class Snapshots:
             raise
         log.notice(f"Background saving started by pid {pid}")
 
-    def start_transfer(
-        self,
-        *,
-        position: Position | None,
-        version: int | None = None,
-        functions_only: bool = False,
-        no_data: bool = False,
-        on_exit: Callable[[Outcome], None],
-    ) -> int:
+    def start_transfer(self, contents: Contents, on_exit: Callable[[Outcome], None]) -> int:
         """Fork a child that writes to a pipe. The caller owns the read end, which this returns."""
-        contents = _contents(position, version, functions_only, no_data)
         read_fd, write_fd = os.pipe()
 
         def work(on_progress: OnProgress) -> None:
@@ -231,9 +217,3 @@ class Snapshots:
     def _record_child(self, child: Child) -> None:
         self._last_duration_s = child.age_s()
         self._last_cow_bytes = child.cow_peak_bytes
-
-
-def _contents(
-    position: Position | None, version: int | None, functions_only: bool, no_data: bool
-) -> Contents:
-    return Contents(position, version, keys=not (functions_only or no_data), functions=not no_data)

@@ -2,15 +2,19 @@
 
 An id and an offset name one state of the data. A node that starts a history of its own takes a new
 id, and keeps the old one as `previous_id`, good up to the offset where the two part.
+
+A replica has the right to its id and offset only while `provenance` says so.
 """
 
 import secrets
 
 from replnode import log
-from replnode.config import Config
-from replnode.engine.journal import ANY_DB, REPLICAS, Journal
+from replnode.engine.core import Engine
+from replnode.engine.journal import ANY_DB, REPLICAS
+from replnode.events import Event
 from replnode.persistence.position import Position
 from replnode.replication.history.backlog import Backlog
+from replnode.replication.history.provenance import Provenance
 from replnode.resp.encoder import encode_command
 
 NO_ID = "0" * 40
@@ -23,27 +27,57 @@ def random_id() -> str:
 class History:
     """The journal's sink. Offsets are those of `backlog`."""
 
-    def __init__(self, journal: Journal, config: Config) -> None:
-        self._journal, self._config = journal, config
+    def __init__(self, engine: Engine) -> None:
+        self._journal, self._config = engine.journal, engine.config
+        self._keyspace, self._gate = engine.keyspace, engine.gate
+        self.provenance = Provenance(engine.keyspace)
+        # With the reason: replicas cannot follow on from what they were last told.
+        self.broken: Event[str] = Event()
         self.replid = random_id()
         self.previous_id = NO_ID
         self.parted_at: int | None = None
         self.backlog: Backlog | None = None
         self.following = False  # a replica's stream is its master's, never its own writes
+        self.resumable = False  # whether a master may know this history, so that PSYNC can name it
         self.stream_db = ANY_DB
+        self._unjournalled_at_start = 0
         self._bare_offset = 0  # stands in while there is no backlog
-        config.watch(["appendonly"], self._subscribe)
+        self._config.watch(["appendonly"], self._subscribe)
         self._subscribe()
 
     @property
     def offset(self) -> int:
         return self._bare_offset if self.backlog is None else self.backlog.end
 
+    @property
+    def bypassed(self) -> bool:
+        """Whether a change that is in no stream, as by DEBUG POPULATE, came after the start."""
+        return self._keyspace.unjournalled != self._unjournalled_at_start
+
     def position(self) -> Position | None:
         """None without a backlog, since the offset then counts no real bytes."""
         if self.backlog is None:
             return None
-        return Position(self.replid, self.backlog.end, max(self.stream_db, 0))
+        return Position(self.replid, self.backlog.end, max(self.stream_db, 0), not self.doubt())
+
+    def position_for_files(self) -> Position | None:
+        """None unless the data is exactly what the history holds at its offset."""
+        journal = self._journal
+        is_midway = self._gate.obeying or journal.pending or journal.buffer
+        if self.following and (is_midway or not self.resumable or self.bypassed or self.doubt()):
+            return None
+        return self.position()
+
+    def doubt(self) -> str | None:
+        """Why nobody may continue from this node, whatever its position."""
+        if not self.following or self.provenance.is_exact:
+            return None
+        return "my data is no longer what my master's stream made it"
+
+    def resume_from(self) -> tuple[str, int] | None:
+        """What to ask a master for. As in Redis, a replica's own writes do not stop it."""
+        is_sound = self.resumable and not self.provenance.divergence
+        return (self.replid, self.offset) if is_sound else None
 
     def append(self, db: int, data: bytes) -> None:
         """Add this node's own effects."""
@@ -75,12 +109,18 @@ class History:
             self.stream_db = ANY_DB
 
     def follow(self) -> None:
-        # A transaction may change the role half way. Its writes so far are this history's.
-        self._journal.end_unit()
+        self._end_unit()
+        if not self.following:
+            self.provenance.reset()
         self.following = True
         self._subscribe()
 
     def lead(self) -> None:
+        self._end_unit()
+        if doubt := self.doubt():
+            log.warning(f"Starting a history that no replica can continue, since {doubt}")
+            self.change_id()
+        self.provenance.reset()
         self.branch(random_id())
         self.following = False
         self.select_again()
@@ -96,6 +136,7 @@ class History:
             self._journal.flush()
             self.change_id()
             self.backlog = Backlog(self._bare_offset)
+            self._unjournalled_at_start = self._keyspace.unjournalled
             self._subscribe()
             log.notice(
                 "Replication backlog created, my new replication IDs are "
@@ -109,11 +150,21 @@ class History:
         self.change_id()
         self._subscribe()
 
+    def disown(self, reason: str) -> None:
+        """The data is that of no history: neither this node nor any other may continue from it."""
+        self.broken.emit(reason)
+        self.forget()
+        self.resumable = False
+
     def change_id(self) -> None:
         self.replid, self.previous_id, self.parted_at = random_id(), NO_ID, None
 
-    def adopt(self, position: Position) -> None:
+    def adopt(self, position: Position, resumable: bool) -> None:
         """The data was replaced by a snapshot of `position`."""
+        self.broken.emit("this node has replaced its data with a full sync")
+        self._journal.flush()
+        self.provenance.reset(position.is_exact)
+        self.resumable, self._unjournalled_at_start = resumable, self._keyspace.unjournalled
         self.replid, self.previous_id, self.parted_at = position.replid, NO_ID, None
         self.backlog = Backlog(position.offset)
         self.stream_db = position.stream_db
@@ -124,6 +175,7 @@ class History:
             self.backlog = Backlog(self._bare_offset)
         if replid != self.replid:
             self.branch(replid)
+            self.broken.emit("it must learn the master's new id")
 
     def branch(self, replid: str) -> None:
         """Go on under another id."""
@@ -148,9 +200,16 @@ class History:
             return f"lack of backlog (Replica request was: {offset + 1})"
         return None
 
+    def _end_unit(self) -> None:
+        """A transaction may change the role half way. Its writes so far belong to the old one."""
+        self._journal.end_unit()
+        self._journal.flush()
+
     def _subscribe(self) -> None:
         """Effects are not even encoded while nobody could ask for them."""
-        if not self.following and (self.backlog is not None or self._config.appendonly):
+        if self.following:
+            self._journal.attach(REPLICAS, self.provenance)
+        elif self.backlog is not None or self._config.appendonly:
             self._journal.attach(REPLICAS, self)
         else:
             self._journal.detach(REPLICAS)

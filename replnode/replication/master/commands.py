@@ -1,28 +1,46 @@
-"""The commands that a replica sends to its master: REPLCONF, PSYNC and SYNC."""
+"""The commands that a replica sends to its master: REPLCONF, PSYNC and SYNC.
 
-import re
+PSYNC is where a link's fate is decided. A replica that the backlog can serve continues at once.
+Any other needs a full sync, on this connection or on a second one.
+"""
+
 from collections import Counter
-from collections.abc import Callable
+from typing import Protocol
 
 from replnode import log
-from replnode.commands.admin.clients import describe
-from replnode.engine.arguments import SYNTAX_ERROR, integer, integer_between
+from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Kind, Session
 from replnode.engine.table import command
 from replnode.replication.history.history import History
-from replnode.replication.link_faults import LinkFaults
-from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
+from replnode.replication.master.attached_replica import Dialect, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.master.full_sync import FullSyncs
-from replnode.replication.roles import HOST_PATTERN, Roles
-from replnode.replication.wire.handshake import OWN_CAPABILITY
+from replnode.replication.master.profile import Content, Profile, check_known
+from replnode.replication.master.second_channel import SecondChannels
+from replnode.replication.states import Step
+from replnode.replication.wakeup import Wakeup
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, text
 from replnode.resp.requests import Args
 
 _SYNC_FLAGS = "admin noscript no_async_loading no_multi"
-_CAPABILITIES = (b"eof", b"psync2", OWN_CAPABILITY)
-_VERSION = re.compile(rb"(\d{1,3})\.(\d{1,3})\.(\d{1,3})")
+
+
+class Role(Protocol):
+    """What PSYNC needs to know of the node as a whole, which may also be a replica."""
+
+    def sync_refusal(self) -> str | None:
+        """The error for a request to sync, if this node can serve none now."""
+
+    def take_over(self, session: Session, replid: str) -> None:
+        """PSYNC FAILOVER: become the master of the node that asks. Raises CommandError."""
+
+
+class Faults(Protocol):
+    wakeup: Wakeup  # to ring when bytes are put behind a fault
+
+    def admit(self, replica: Replica) -> bool:
+        """Whether a request to sync gets through."""
 
 
 class MasterCommands:
@@ -31,49 +49,57 @@ class MasterCommands:
         history: History,
         attached: AttachedReplicas,
         full_syncs: FullSyncs,
-        roles: Roles,
-        faults: LinkFaults,
+        channels: SecondChannels,
+        role: Role,
+        faults: Faults,
         counts: Counter[str],
     ) -> None:
         self._history, self._attached, self._full_syncs = history, attached, full_syncs
-        self._roles, self._faults, self._counts = roles, faults, counts
-        self.failing_over: Callable[[], bool] = lambda: False
+        self._channels, self._role, self._faults, self._counts = channels, role, faults, counts
 
     @command(
         "replconf",
         -1,
         "admin noscript loading stale allow_busy",
-        differs="Also takes Valkey's `version`, and refuses an `ip-address` that is no host name.",
+        differs="Also takes the options of Redis 8 and of Valkey, and refuses an `ip-address` "
+        "that is no host name.",
     )
     def replconf(self, session: Session, args: Args) -> Reply:
         """Describe a replica to its master, or acknowledge an offset."""
         if len(args) % 2 == 0:
             raise CommandError(SYNTAX_ERROR)
         for index in range(1, len(args), 2):
-            option = args[index].lower()
+            option, value = args[index].lower(), args[index + 1]
             if option == b"ack":
                 self._acknowledge(session, args[index + 1 :])
                 return NO_REPLY
             if option == b"getack":  # the stream's reader answers those of our master
                 return NO_REPLY
+            check_known(args[index], session.config.imitated)
             session.replica = session.replica or Profile()
-            _set_option(_profile(session), args[index], args[index + 1])
+            if option == b"main-ch-client-id":
+                self._channels.name_main(_profile(session), value)
+            elif option == b"set-rdb-client-id":
+                self._channels.name_second(_profile(session), value)
+            else:
+                _profile(session).set_option(args[index], value)
         return OK
 
     @command("sync", 1, _SYNC_FLAGS)
     def sync(self, session: Session, args: Args) -> Reply:
         """Become a replica: get a snapshot and then the stream, with no offsets."""
-        if replica := self._admit(session):
-            replica.uses_psync = False
-            self._start_full_sync(replica, "it sent SYNC, which cannot continue")
-        return NO_REPLY
+        replica = self._admit(session)
+        if replica is None:
+            return NO_REPLY
+        replica.uses_psync = False
+        return self._full_sync(replica, "it sent SYNC, which cannot continue")
 
     @command("psync", -3, _SYNC_FLAGS)
     def psync(self, session: Session, args: Args) -> Reply:
         """Become a replica: continue from an id and offset, or else get a snapshot first."""
         replid = text(args[1][:64]).lower()
         if len(args) > 3 and args[3].lower() == b"failover" and session.kind is Kind.CLIENT:
-            self._take_over(session, replid)
+            self._role.take_over(session, replid)
         replica = self._admit(session)
         if replica is None:
             return NO_REPLY
@@ -82,41 +108,31 @@ class MasterCommands:
         offset = integer(args[2]) - 1
         if replid.startswith("?"):
             log.notice(f"Full resync requested by replica {replica.name}")
-            self._start_full_sync(replica, "it has no history to continue")
-        elif obstacle := self._history.obstacle(replid, offset):
+            return self._full_sync(replica, "it has no history to continue")
+        # One that names its second connection goes on from a snapshot of our data as it is.
+        is_paired = replica.profile.partner_id in self._attached.unclaimed
+        history = self._history
+        if obstacle := history.obstacle(replid, offset) or (not is_paired and history.doubt()):
             self._counts["sync_partial_err"] += 1
             log.notice(f"Partial resynchronization not accepted: {obstacle}")
-            self._start_full_sync(replica, "it cannot continue")
-        elif replica.profile.rdb_only:
-            self._start_full_sync(replica, "it asks for a snapshot only")
-        else:
-            self._continue(replica, offset)
+            return self._full_sync(replica, "it cannot continue")
+        if replica.profile.rdb_only or replica.profile.is_second_channel:
+            return self._full_sync(replica, "it asks for a snapshot only")
+        self._continue(replica, offset)
         return NO_REPLY
-
-    def _take_over(self, session: Session, replid: str) -> None:
-        """Our master has paused its writes and seen us catch up. It now asks to follow us."""
-        log.notice(f"Failover request received for replid {replid}.")
-        if not self._history.following:
-            raise CommandError("ERR PSYNC FAILOVER can't be sent to a master.")
-        if replid != self._history.replid:
-            raise CommandError("ERR PSYNC FAILOVER replid must match my replid.")
-        self._roles.become_master()
-        log.notice(f"MASTER MODE enabled (failover request from '{describe(session)}')")
 
     def _admit(self, session: Session) -> Replica | None:
         """None if the request is to be ignored."""
         if session.kind is not Kind.CLIENT or "O" in session.flags:  # a monitor has its own feed
             return None
-        if self.failing_over():
-            raise CommandError("NOMASTERLINK Can't SYNC while failing over")
-        if self._roles.link_is_down:
-            raise CommandError("NOMASTERLINK Can't SYNC while not connected with my master")
+        if refusal := self._role.sync_refusal():
+            raise CommandError(refusal)
         if session.link.pending_bytes:
             raise CommandError("ERR SYNC and PSYNC are invalid with pending output")
         profile = _profile(session)
         if profile.content is not Content.ALL and not profile.takes_marks:
             raise CommandError("ERR Filtered replica requires EOF capability")
-        replica = Replica(session, profile, self._counts, self._faults.wakeup)
+        replica = Replica(session, profile, self._history, self._counts, self._faults.wakeup)
         if not self._faults.admit(replica):
             return None
         log.notice(f"Replica {replica.name} asks for synchronization")
@@ -124,7 +140,8 @@ class MasterCommands:
 
     def _continue(self, replica: Replica, offset: int) -> None:
         self._counts["sync_partial_ok"] += 1
-        replica.phase, replica.cursor = Phase.STREAM, offset
+        replica.move(Step.PAIR if self._channels.claim(replica) else Step.CONTINUE)
+        replica.cursor = offset
         self._attached.add(replica)
         takes_id = b"psync2" in replica.profile.capabilities
         replica.send(f"+CONTINUE{f' {self._history.replid}' if takes_id else ''}\r\n".encode())
@@ -133,12 +150,28 @@ class MasterCommands:
             f"{self._history.offset - offset} bytes of backlog starting from offset {offset + 1}."
         )
 
-    def _start_full_sync(self, replica: Replica, reason: str) -> None:
-        self._counts["sync_full"] += 1
-        log.notice(f"Replica {replica.name} needs a full sync: {reason}")
+    def _full_sync(self, replica: Replica, reason: str) -> Reply:
+        """Each dialect counts one full sync: Redis on the main connection, Valkey on the second."""
+        if replica.profile.is_second_channel:
+            self._channels.open(replica)
+        else:
+            log.notice(f"Replica {replica.name} needs a full sync: {reason}")
+        offer = self._channels.dialect_for(replica.profile) if replica.uses_psync else None
+        if offer is Dialect.VALKEY:  # it stays a client until its second PSYNC
+            log.notice(
+                f"Replica {replica.name} is capable of dual channel synchronization, and partial "
+                "sync isn't possible. Full sync will continue with dedicated RDB channel."
+            )
+            return "DUALCHANNELSYNC"
+        if replica.dialect is not Dialect.REDIS:
+            self._counts["sync_full"] += 1
         self._history.start_backlog()
-        self._attached.add(replica)
-        self._full_syncs.request(replica)
+        if offer is Dialect.REDIS:
+            self._channels.offer_rdb_channel(replica)
+        else:
+            self._attached.add(replica)
+            self._full_syncs.request(replica)
+        return NO_REPLY
 
     def _acknowledge(self, session: Session, values: Args) -> None:
         replica, offset = session.replica, parse_int(values[0])
@@ -148,48 +181,13 @@ class MasterCommands:
         if len(values) >= 3 and values[1].lower() == b"fack":
             replica.fsynced_offset = max(replica.fsynced_offset, parse_int(values[2]) or 0)
         replica.note_heard()
-        if replica.phase is Phase.LOAD:
-            replica.phase = Phase.STREAM
+        was_online, replica.has_acked = replica.online, True
+        replica.move(Step.ACK)
+        if replica.online and not was_online:
+            self._attached.note_online(replica)
 
 
 def _profile(session: Session) -> Profile:
     """`session.replica` is a Profile until the client asks to sync, and then a Replica."""
     known = session.replica
     return known.profile if isinstance(known, Replica) else known or Profile()
-
-
-def _set_option(profile: Profile, option: bytes, value: bytes) -> None:
-    match option.lower():
-        case b"listening-port":
-            profile.port = integer(value)
-        case b"ip-address":
-            profile.announced_host = _host(value)
-        case b"capa":
-            profile.capabilities |= {value.lower()}.intersection(_CAPABILITIES)
-        case b"version":
-            if not (match := _VERSION.fullmatch(value)):
-                raise CommandError(f"ERR Unrecognized version format: {text(value[:128])}")
-            profile.version = tuple(map(int, match.groups()))
-        case b"rdb-only":
-            profile.rdb_only = bool(integer_between(value, 0, 1))
-        case b"rdb-filter-only":
-            profile.content = _content(value)
-        case _:
-            raise CommandError(f"ERR Unrecognized REPLCONF option: {text(option[:128])}")
-
-
-def _host(value: bytes) -> str:
-    if len(value) > 255:
-        raise CommandError(
-            f"ERR REPLCONF ip-address provided by replica instance is too long: {len(value)} bytes"
-        )
-    if not HOST_PATTERN.fullmatch(value):  # it goes into INFO, which Sentinel acts on
-        raise CommandError("ERR REPLCONF ip-address is not a host name or an address")
-    return value.decode()
-
-
-def _content(filters: bytes) -> Content:
-    for word in filters.split():
-        if word.lower() != b"functions":
-            raise CommandError(f"ERR Unsupported rdb-filter-only option: {text(word[:128])}")
-    return Content.FUNCTIONS if filters.split() else Content.NOTHING

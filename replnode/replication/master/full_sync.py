@@ -1,4 +1,8 @@
-"""When to fork for the replicas that need a snapshot, and who shares that fork."""
+"""Decides when to fork for the replicas that need a snapshot, and which of them share that fork.
+
+A diskless snapshot cannot be joined once it has started, so the fork waits for a while, the
+*window*, for more replicas. Those that share it get the one RDB version that all of them read.
+"""
 
 import math
 import time
@@ -7,15 +11,19 @@ import trio
 
 from replnode import log
 from replnode.config import Config
+from replnode.persistence.data_writer import Contents
 from replnode.persistence.service import Persistence
 from replnode.rdb.format import RdbError
-from replnode.rdb.versions import choose_version
+from replnode.rdb.versions import version_for_replica
 from replnode.replication.history.history import History
-from replnode.replication.master.attached_replica import Content, Phase, Profile, Replica
+from replnode.replication.master.attached_replica import Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.master.profile import SKIP_CHECKSUM_CAPABILITY, Content
 from replnode.replication.master.transfer import DisklessTransfer, DiskTransfer, Transfer
+from replnode.replication.states import Phase
 from replnode.replication.sync_stop import SyncStop
 from replnode.replication.wakeup import Wakeup
+from replnode.replication.wire.handshake import RDB_CHANNEL_CAPABILITY
 from replnode.store.keyspace import Keyspace
 
 _NEWEST_COMMON_VERSION = 11  # Redis and Valkey have formats of their own after it
@@ -37,8 +45,8 @@ class FullSyncs:
         self._wakeup = Wakeup()
         window = [f"repl-diskless-sync{end}" for end in ("", "-delay", "-max-replicas")]
         config.watch(window, self._wakeup.ring)
-        persistence.child.on_free.append(self._wakeup.ring)
-        attached.on_change.append(self._review)
+        persistence.child.freed.subscribe(self._wakeup.ring)
+        attached.changed.subscribe(self._review)
 
     def request(self, replica: Replica) -> None:
         for transfer in self._transfers:
@@ -86,17 +94,24 @@ class FullSyncs:
         return [r for r in waiting if r.profile.content is waiting[0].profile.content]
 
     def _fork(self) -> Transfer | None:
-        replicas = self._waiting()
+        if self._history.provenance.divergence:  # since they asked
+            for replica in self._waiting():
+                replica.disconnect("this node has diverged from its master")
+        versions: dict[Replica, int] = {}
+        for replica in self._waiting():
+            try:
+                versions[replica] = self._best_version(replica)
+            except RdbError as error:
+                _turn_away([replica], error)
+        if not versions:
+            return None
+        foreign = [replica for replica in versions if not replica.profile.is_replnode]
+        version = min(versions[replica] for replica in foreign or versions)
+        replicas = [replica for replica in versions if self._reads(replica, version)]
         try:
-            foreign = [r for r in replicas if not r.profile.is_replnode]
-            version = min(self._best_version(r.profile) for r in foreign or replicas)
-            replicas = [r for r in replicas if self._reads(r.profile, version)]
             transfer = self._start(replicas, version)
-        except (OSError, RdbError) as error:
-            log.warning(f"BGSAVE for replication failed: {error}")
-            for replica in replicas:
-                replica.send(b"-ERR BGSAVE failed, replication can't continue\r\n")
-                replica.finish(f"its snapshot could not be made: {error}")
+        except OSError as error:
+            _turn_away(replicas, error)
             return None
         for replica in replicas:
             transfer.enrol(replica)
@@ -111,25 +126,43 @@ class FullSyncs:
         self._history.select_again()
         position = self._history.position()
         assert position is not None, "a replica that waits keeps the backlog"
+        contents = Contents(
+            position,
+            version,
+            keys=content is Content.ALL,
+            functions=content is not Content.NOTHING,
+            # A file is also this node's dump, and may serve replicas that come later.
+            compression=not diskless or any(r.profile.wants_compression for r in replicas),
+            checksum=not diskless or any(map(self._needs_checksum, replicas)),
+        )
         kind = DisklessTransfer if diskless else DiskTransfer
         transfer = kind(self._persistence, self._attached, self._stop, position, version)
-        transfer.fork(content)
+        transfer.fork(contents)
         return transfer
 
-    def _best_version(self, profile: Profile) -> int:
-        """Redis does not say its version, so it gets what Redis 7.0 can read."""
-        return choose_version(
+    def _needs_checksum(self, replica: Replica) -> bool:
+        """Valkey leaves it out only where TLS already vouches for the bytes."""
+        is_tls = replica.link.local_address.endswith(f":{self._config.tls_port}")
+        is_tls = is_tls and not replica.link.is_unix_socket
+        skips = is_tls and SKIP_CHECKSUM_CAPABILITY in replica.profile.capabilities
+        return replica.profile.wants_checksum and not skips
+
+    def _best_version(self, replica: Replica) -> int:
+        profile = replica.profile
+        return version_for_replica(
             self._keyspace,
             self._config.rdb_version,
-            usual=_NEWEST_COMMON_VERSION if profile.version >= (7, 2) else 10,
-            valkey=profile.version >= (9,) and not profile.is_replnode,
+            valkey_version=profile.version,
+            is_replnode=profile.is_replnode,
+            is_redis_8=RDB_CHANNEL_CAPABILITY in profile.capabilities,
+            failed_before=self._attached.has_balked(replica),
+            server=self._config.imitated,
         )
 
-    def _reads(self, profile: Profile, version: int) -> bool:
-        best = self._best_version(profile)
-        return (
-            profile.is_replnode or version == best or version <= min(best, _NEWEST_COMMON_VERSION)
-        )
+    def _reads(self, replica: Replica, version: int) -> bool:
+        best = self._best_version(replica)
+        is_common = version <= min(best, _NEWEST_COMMON_VERSION)
+        return replica.profile.is_replnode or version == best or is_common
 
     def _can_join(self, replica: Replica, transfer: Transfer) -> bool:
         """A save in progress serves a late replica, if the backlog still reaches back to it."""
@@ -137,10 +170,11 @@ class FullSyncs:
         try:
             return (
                 transfer.open_to_latecomers
+                and not self._history.provenance.divergence
                 and replica.profile.content is Content.ALL
                 and self._history.obstacle(position.replid, position.offset) is None
                 and position.replid == self._history.replid
-                and self._reads(replica.profile, transfer.version)
+                and self._reads(replica, transfer.version)
             )
         except RdbError:
             return False
@@ -157,3 +191,10 @@ class FullSyncs:
             self._transfers.remove(transfer)
         if isinstance(transfer, DiskTransfer):
             self._persistence.snapshots.remove_sync_file()
+
+
+def _turn_away(replicas: list[Replica], error: Exception) -> None:
+    log.warning(f"BGSAVE for replication failed: {error}")
+    for replica in replicas:
+        replica.send(b"-ERR BGSAVE failed, replication can't continue\r\n")
+        replica.finish(f"its snapshot could not be made: {error}")

@@ -1,4 +1,8 @@
-"""One snapshot on its way from the forked child to the replicas that share it."""
+"""Carries one snapshot from the forked child to the replicas that share it.
+
+A diskless transfer passes on what the child writes to a pipe. A transfer from disk waits for the
+child to save the dump, and then sends that file.
+"""
 
 import abc
 import contextlib
@@ -10,11 +14,13 @@ import trio
 
 from replnode import log
 from replnode.persistence.child.slot import Outcome
+from replnode.persistence.data_writer import Contents
 from replnode.persistence.position import Position
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import random_id
-from replnode.replication.master.attached_replica import WINDOW_BYTES, Content, Phase, Replica
+from replnode.replication.master.attached_replica import WINDOW_BYTES, Dialect, Replica
 from replnode.replication.master.attached_replicas import AttachedReplicas
+from replnode.replication.states import Step
 from replnode.replication.sync_stop import SyncStop
 from replnode.replication.wire.snapshot_framing import marked_header, sized_header
 
@@ -45,7 +51,7 @@ class Transfer(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def fork(self, content: Content) -> None:
+    def fork(self, contents: Contents) -> None:
         """Raises OSError."""
 
     @abc.abstractmethod
@@ -56,10 +62,7 @@ class Transfer(abc.ABC):
 
     def enrol(self, replica: Replica) -> None:
         self._enrolled.append(replica)
-        replica.phase = Phase.FORKED
-        replica.cursor = None if replica.profile.rdb_only else self.position.offset
-        if replica.uses_psync:
-            replica.send(f"+FULLRESYNC {self.position.replid} {self.position.offset}\r\n".encode())
+        replica.announce_snapshot(self.position, self.version)
 
     def abandon_if_unwanted(self, keep_file: bool) -> None:
         if self._replicas() or self._scope.cancel_called:
@@ -103,17 +106,20 @@ class Transfer(abc.ABC):
         _hand_out(replicas, piece)
         await _drain(replicas, down_to_bytes=WINDOW_BYTES // 2)
 
-    async def _complete(self, replica: Replica, next_phase: Phase) -> None:
+    async def _complete(self, replica: Replica, step: Step) -> None:
         """All of the snapshot is queued for this replica."""
-        if replica.profile.rdb_only:
-            await _drain([replica], down_to_bytes=0)
-            replica.finish("it asked for a snapshot only, and has it")
         if replica.gone:
             return
-        replica.phase, replica.stalled_s = next_phase, None
-        replica.note_heard()
-        log.notice(f"Synchronization with replica {replica.name} succeeded")
-        self._attached.changed()
+        replica.has_snapshot, replica.stalled_s = True, None
+        if not replica.profile.rdb_only:
+            replica.move(step)
+            self._attached.note_online(replica)
+            return
+        if replica.partner and replica.dialect is Dialect.REDIS:  # Valkey waits for an ACK
+            replica.partner.move(Step.SEND_BESIDE)
+            self._attached.note_online(replica.partner)
+        await _drain([replica], down_to_bytes=0)
+        replica.finish("it asked for a snapshot only, and has it")
 
 
 class DisklessTransfer(Transfer):
@@ -121,14 +127,8 @@ class DisklessTransfer(Transfer):
 
     _rest = b""  # what the pipe held when the child ended
 
-    def fork(self, content: Content) -> None:
-        self._fd = self._persistence.snapshots.start_transfer(
-            position=self.position,
-            version=self.version,
-            functions_only=content is Content.FUNCTIONS,
-            no_data=content is Content.NOTHING,
-            on_exit=self._on_exit,
-        )
+    def fork(self, contents: Contents) -> None:
+        self._fd = self._persistence.snapshots.start_transfer(contents, self._on_exit)
         os.set_blocking(self._fd, False)
         with contextlib.suppress(AttributeError, OSError):  # only Linux can widen a pipe
             fcntl.fcntl(self._fd, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
@@ -140,7 +140,7 @@ class DisklessTransfer(Transfer):
     async def _send(self) -> None:
         mark = random_id().encode()
         for replica in self._replicas():
-            replica.phase = Phase.TRANSFER
+            replica.move(Step.SEND_HEADER)
             replica.send(marked_header(mark))
         while piece := await self._read():
             await self._deliver(self._replicas(), piece)
@@ -154,7 +154,7 @@ class DisklessTransfer(Transfer):
         if self._rest:
             await self._deliver([replica], self._rest)
         replica.send(mark)
-        await self._complete(replica, Phase.LOAD)
+        await self._complete(replica, Step.SEND_MARK)
 
     def _on_exit(self, outcome: Outcome) -> None:
         """The pipe is emptied at once, so that a child that has gone means a snapshot in hand."""
@@ -184,10 +184,8 @@ class DiskTransfer(Transfer):
     def open_to_latecomers(self) -> bool:
         return not self._child_ended.is_set() and not self._scope.cancel_called
 
-    def fork(self, content: Content) -> None:
-        self._persistence.snapshots.start_save(
-            position=self.position, version=self.version, on_exit=self._on_saved
-        )
+    def fork(self, contents: Contents) -> None:
+        self._persistence.snapshots.start_save(contents, self._on_saved)
 
     def _on_saved(self, outcome: Outcome, path: str) -> None:
         self._on_exit(outcome)
@@ -206,7 +204,8 @@ class DiskTransfer(Transfer):
 
     async def _send_file(self, replica: Replica, fd: int) -> None:
         try:
-            replica.phase, replica.snapshot_size = Phase.TRANSFER, os.fstat(fd).st_size
+            replica.move(Step.SEND_HEADER)
+            replica.snapshot_size = os.fstat(fd).st_size
             replica.send(sized_header(replica.snapshot_size))
             while not replica.gone and replica.snapshot_sent_bytes < replica.snapshot_size:
                 piece = os.pread(fd, WINDOW_BYTES, replica.snapshot_sent_bytes)
@@ -216,7 +215,7 @@ class DiskTransfer(Transfer):
                 await trio.lowlevel.checkpoint()
         except OSError as error:
             replica.disconnect(f"the snapshot could not be read: {error.strerror}")
-        await self._complete(replica, Phase.STREAM)
+        await self._complete(replica, Step.SEND_FILE)
 
     def _stop_child(self, keep_file: bool) -> None:
         if not keep_file:

@@ -1,5 +1,6 @@
 """WAIT and WAITAOF: a client waits until its last write is safe in enough places."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -31,7 +32,7 @@ class Waiting:
     def __init__(
         self, engine: Engine, persistence: Persistence, history: History, attached: AttachedReplicas
     ) -> None:
-        self._blocking, self._gate = engine.blocking, engine.gate
+        self._blocking, self._gate, self._journal = engine.blocking, engine.gate, engine.journal
         self._persistence, self._history, self._attached = persistence, history, attached
         self._acks_wanted = False
         self.waits: dict[Session, Wait] = {}
@@ -90,8 +91,12 @@ class Waiting:
         self._history.announce(b"REPLCONF", b"GETACK", b"*")
 
     def _offset_of(self, session: Session) -> int:
+        """The offset that covers all of the client's writes, those of a running script too."""
+        # A transaction's or a script's writes reach the stream and the AOF only when it ends.
+        if self._journal.pending:
+            return sys.maxsize
         # Its last write may be from a longer history, which a full sync has since replaced.
-        return min(session.write_offset, self._history.offset)
+        return min((session.caller or session).write_offset, self._history.offset)
 
     def _start(self, session: Session, wait: Wait, timeout_ms: int) -> Reply:
         reply = wait.reply()

@@ -1,9 +1,14 @@
-"""When a replica tells its master how far it is. An ACK follows the AOF's write for its round."""
+"""Decides when a replica tells its master how far it is.
+
+It does so when asked with GETACK, once a second, and at the next tick after any progress. An ACK
+follows the AOF's write for its round, and never goes past a write that could not be applied.
+"""
 
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
 from replnode.replication.replica.applier import Applier
-from replnode.replication.replica.master_link import MasterLink, State
+from replnode.replication.replica.master_link import MasterLink
+from replnode.replication.states import State
 
 
 class Acks:
@@ -45,4 +50,9 @@ class Acks:
     def _send(self, offset: int) -> None:
         if self._master_link.state is State.CONNECTED:
             self._sent = offset, self._persistence.fsynced_offset
-            self._master_link.acknowledge(*self._sent)
+            offset, fsynced_offset = self._sent
+            # It still sends ACKs, or its master would drop it for its silence.
+            if divergence := self._history.provenance.divergence:
+                offset = min(offset, divergence.offset)
+                fsynced_offset = fsynced_offset and min(fsynced_offset, divergence.offset)
+            self._master_link.acknowledge(offset, fsynced_offset)

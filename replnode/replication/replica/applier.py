@@ -1,24 +1,32 @@
-"""Runs the master's stream, and passes on its bytes."""
+"""Runs the master's stream through the executor, and passes its bytes on to our own replicas.
+
+The offset moves only once a batch has run. While writes are paused or the disk fails, the stream is
+read ahead up to a bound, and waits.
+"""
 
 import os
 from collections import deque
+from typing import Protocol
 
 from replnode import log
 from replnode.engine.core import Engine
 from replnode.engine.journal import AOF
 from replnode.engine.session import Kind, Session
-from replnode.engine.table import Command
 from replnode.replication.history.history import History
 from replnode.replication.replica.connection import Connection
+from replnode.replication.replica.failed_writes import FailedWrites
 from replnode.replication.wire.errors import DivergedError
 from replnode.replication.wire.stream import Batch, StreamReader
-from replnode.resp.replies import CommandError, text
-from replnode.resp.requests import Args
 
 _READ_BYTES = 64 * 1024
 _MAX_PAUSED_BYTES = 64 * 1024 * 1024  # read ahead while the stream is held
-# What a handler answers when it broke off half way, through no fault of the command's.
-_OWN_FAILURES = ("OOM ", "ERR internal error ")
+_HARMLESS = (b"ping", b"select", b"replconf", b"publish", b"spublish")
+
+
+class Source(Protocol):
+    """Where the stream is read: the connection itself, or a buffer in front of it."""
+
+    async def receive(self, limit_bytes: int) -> bytes: ...
 
 
 class Applier:
@@ -26,15 +34,9 @@ class Applier:
         self._engine, self._history = engine, history
         self._gate, self._keyspace = engine.gate, engine.keyspace
         self._batches: deque[Batch] = deque()  # waiting for a pause or a disk error to end
-        self._expected_dirty = 0
-        self._own_failure = ""  # in the batch that is running
+        self._failures: FailedWrites
         self.read_offset = 0
         self.ack_requests: list[int] = []  # the offsets to answer GETACKs with
-
-    @property
-    def has_own_writes(self) -> bool:
-        """Whether anyone but the master has changed the data since `mark_pure`."""
-        return self._keyspace.dirty != self._expected_dirty
 
     @property
     def can_resume(self) -> bool:
@@ -46,10 +48,7 @@ class Applier:
         config = self._engine.config
         return bool(self._gate.disk_error) and not config.replica_ignore_disk_write_errors
 
-    def mark_pure(self) -> None:
-        self._expected_dirty = self._keyspace.dirty
-
-    async def run(self, connection: Connection, received: bytes) -> None:
+    async def run(self, connection: Connection, source: Source, received: bytes) -> None:
         """Returns only by an exception: `LinkError`, `ProtocolError` or a cancellation."""
         session = self._open_session(connection)
         reader, start = StreamReader(), self._history.offset
@@ -61,7 +60,7 @@ class Applier:
                     session.last_active_s = connection.heard_s
                 self._apply_ready(session, reader, start)
                 is_full = self.read_offset - self._history.offset > _MAX_PAUSED_BYTES
-                received = await connection.receive(0 if self._batches and is_full else _READ_BYTES)
+                received = await source.receive(0 if self._batches and is_full else _READ_BYTES)
         finally:
             self._batches.clear()
             self.ack_requests.clear()
@@ -69,9 +68,9 @@ class Applier:
 
     def _open_session(self, connection: Connection) -> Session:
         session = self._engine.open_session(Kind.MASTER, connection)
-        session.targets = AOF  # replicas get the master's own bytes instead
         session.db = self._keyspace.databases[max(self._history.stream_db, 0)]
-        session.on_error = self._on_error
+        self._failures = FailedWrites(self._engine, self._history, session)
+        session.on_error = self._failures.note
         return session
 
     def _apply_ready(self, session: Session, reader: StreamReader, start: int) -> None:
@@ -81,43 +80,30 @@ class Applier:
             if (batch := reader.take()) is None:
                 return
             if not self._batches and self._held_by_disk:
+                if not self._engine.config.imitated.survives_disk_failure:
+                    self._exit_if_it_writes(batch)
+                    self._apply(session, batch, start)
+                    continue
                 log.warning(
                     "The master's stream waits until this replica can write to its disk again. "
                     "To apply it regardless: CONFIG SET replica-ignore-disk-write-errors yes"
                 )
             self._batches.append(batch)
 
+    def _exit_if_it_writes(self, batch: Batch) -> None:
+        if any(args and args[0].lower() not in _HARMLESS for args in batch.commands):
+            log.warning("Replica was unable to write command to disk.")
+            os._exit(1)
+
     def _apply(self, session: Session, batch: Batch, start: int) -> None:
-        dirty, self._own_failure = self._keyspace.dirty, ""
+        # Our replicas get the master's own bytes, and with no AOF the effects are not even encoded.
+        session.targets = AOF if AOF in self._engine.journal.sinks else 0
         try:
-            self._engine.executor.run(session, batch.commands)
-            if self._own_failure:
-                raise DivergedError(f"This replica could not apply '{self._own_failure}'")
+            self._engine.executor.run(session, self._failures.begin(batch))
+            if name := self._failures.own_failure:
+                raise DivergedError(f"This replica could not apply '{name}'")
             self._history.relay(batch.data, session.db.index)
         except MemoryError:
             raise DivergedError("This replica ran out of memory half way through a write") from None
-        self._expected_dirty += self._keyspace.dirty - dirty
         self.ack_requests += [start + offset for offset in batch.ack_requests]
         self._engine.events.round_needed.emit()
-
-    def _on_error(self, error: CommandError, command: Command | None, args: Args) -> None:
-        counts, config = self._engine.stats.counts, self._engine.config
-        counts["unexpected_error_replies"] += 1
-        if command is None:
-            counts["unknown_commands_from_master"] += 1
-        name = command.name if command else text(args[0][:128])
-        if error.message.startswith(_OWN_FAILURES):
-            self._own_failure = name
-        # An unknown command's error quotes its arguments, which are data and not for the log.
-        message = error.message.removeprefix("ERR ") if command else "unknown command"
-        log.warning(
-            f"== CRITICAL == This replica is sending an error to its master: '{message}' "
-            f"after processing the command '{name}'"
-        )
-        # A writable replica may differ from its master by design.
-        if config.propagation_error_behavior != "ignore" and config.replica_read_only:
-            log.warning(
-                "This replica panicked sending an error to its master "
-                f"(propagation-error-behavior is {config.propagation_error_behavior}). Exiting."
-            )
-            os._exit(1)

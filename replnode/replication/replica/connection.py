@@ -1,4 +1,8 @@
-"""One connection to our master, from the first packet to the last."""
+"""One connection to our master, from the first packet to the last.
+
+What it receives passes through the link's fault, if there is one. What it sends is small, and is
+queued so that synchronous code can send it.
+"""
 
 import contextlib
 import math
@@ -7,6 +11,7 @@ import ssl
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 import trio
 
@@ -14,11 +19,15 @@ from replnode.config import Config
 from replnode.engine.session import Link
 from replnode.faults.link import LinkFault, Shaper
 from replnode.replication.wakeup import Wakeup
+from replnode.replication.wire.conversation import Conversation
 from replnode.replication.wire.errors import LinkError
 
 _MAX_QUEUED_BYTES = 1024 * 1024  # behind a fault
 _MAX_OUTBOX_BYTES = 64 * 1024
+_REPLY_READ_BYTES = 16 * 1024
 _BROKEN = (OSError, trio.BrokenResourceError)
+
+T = TypeVar("T")
 
 
 class Connection(Link):
@@ -28,12 +37,14 @@ class Connection(Link):
         super().__init__()
         self._scope = trio.CancelScope()
         self.close_reason = ""
+        self.error: LinkError | None = None  # if that is what closed it
         self.heard_s = time.monotonic()
         self.waiting_since_s: float | None = self.heard_s  # None while the delay is ours
         self._counts = counts
         self._shaper = Shaper()
         self._shaper.fault = fault
         self._stream: trio.abc.Stream
+        self._nursery: trio.Nursery
         self._outbox = bytearray()
         self._outbox_wakeup = Wakeup()
         self._wait_scope = trio.CancelScope()
@@ -46,20 +57,35 @@ class Connection(Link):
         tls: ssl.SSLContext | None,
         converse: Callable[["Connection"], Awaitable[None]],
     ) -> None:
-        """Connect and `converse`, until a `LinkError` or `close` sets `close_reason`."""
+        """Connect and `converse`, until that ends, or an error or `close` sets `close_reason`."""
         with self._scope, contextlib.ExitStack() as sockets:
-            async with trio.open_nursery() as nursery:
+            async with trio.open_nursery() as self._nursery:
                 try:
                     plain = await _connect(*address, config)
                     sockets.enter_context(plain.socket)
                     self._describe(plain.socket)
                     self._stream = plain if tls is None else await _secure(plain, address[0], tls)
-                    nursery.start_soon(self._write_out)
+                    self.start_soon(self._write_out)
                     await converse(self)
+                    self._scope.cancel()
                 except LinkError as error:
+                    self.error = error.with_traceback(None)
                     self.close(str(error))
                 except MemoryError:
                     self.close("Out of memory for what the master sends")
+
+    def start_soon(self, task: Callable[..., Awaitable[None]], *args: Any) -> None:
+        """Run a task for as long as this connection lasts."""
+        self._nursery.start_soon(task, *args)
+
+    async def talk(self, conversation: Conversation[T]) -> T:
+        """Carry one of `wire`'s exchanges through. Raises `LinkError`."""
+        result = None
+        while result is None:
+            self.write(conversation.take_output())
+            result = conversation.feed(await self.receive(_REPLY_READ_BYTES))
+        self.write(conversation.take_output())
+        return result
 
     def close(self, reason: str, after_reply: bool = False) -> None:
         self.close_reason = self.close_reason or reason

@@ -1,49 +1,35 @@
-"""Following a master: connect, shake hands, sync, stream, and start again when that fails."""
+"""Following a master: connect, shake hands, sync, apply the stream, and start again on a failure.
 
-import enum
-import ssl
+One task goes round that loop for as long as this node is a replica. `states` shows its states.
+"""
+
+import contextlib
 import time
-from collections import Counter
-from collections.abc import Callable
 from typing import Protocol
 
+import trio
+
 from replnode import log
-from replnode.config import Config, ConfigError
+from replnode.config import Config
+from replnode.events import Event
 from replnode.faults.link import LinkFault
 from replnode.replication.history.history import History
-from replnode.replication.replica.applier import Applier
+from replnode.replication.replica.applier import Applier, Source
 from replnode.replication.replica.connection import Connection
+from replnode.replication.replica.dialer import Dialer
 from replnode.replication.replica.guard import EmptyMasterGuard
 from replnode.replication.replica.receiver import Download, Receiver
 from replnode.replication.replica.retries import Retries
+from replnode.replication.replica.second_channel import SecondChannel
+from replnode.replication.states import LINK_MOVES, LinkStep, State
 from replnode.replication.wakeup import Wakeup
-from replnode.replication.wire.errors import DivergedError, LinkError
-from replnode.replication.wire.handshake import (
-    Continue,
-    FullResync,
-    Greeting,
-    Handshake,
-    encode_ack,
-)
+from replnode.replication.wire.conversation import InfoRequest
+from replnode.replication.wire.errors import DivergedError, LinkError, UnloadableError
+from replnode.replication.wire.handshake import Answer, Continue, FullResync, Handshake, encode_ack
 from replnode.replication.wire.snapshot_framing import PayloadReader
-from replnode.resp.replies import raw
 from replnode.resp.requests import ProtocolError
 
-_HANDSHAKE_READ_BYTES = 16 * 1024
 _STABLE_S = 1.0
-
-
-class State(enum.Enum):
-    """The values are those of ROLE."""
-
-    NONE = "none"
-    CONNECT = "connect"
-    CONNECTING = "connecting"
-    HANDSHAKE = "handshake"
-    SYNC = "sync"
-    CONNECTED = "connected"
-
-
 _TIMEOUTS = {
     State.CONNECTING: "Timeout connecting to the MASTER...",
     State.HANDSHAKE: "Timeout connecting to the MASTER...",
@@ -52,51 +38,56 @@ _TIMEOUTS = {
 }
 
 
-class Endpoint(Protocol):
-    @property
-    def port(self) -> int: ...
-    def tls_context(self) -> ssl.SSLContext: ...
+class Handover(Protocol):
+    """A FAILOVER, in which the master that we turn to is our replica until we tell it otherwise."""
+
+    def answered(self, accepted: bool) -> None: ...
 
 
 class MasterLink:
     def __init__(
         self,
         config: Config,
-        endpoint: Endpoint,
+        dialer: Dialer,
         history: History,
         receiver: Receiver,
         applier: Applier,
         guard: EmptyMasterGuard,
-        counts: Counter[str],
     ) -> None:
-        self._config, self._endpoint, self._history = config, endpoint, history
+        self._config, self._dialer, self._history = config, dialer, history
         self._receiver, self._applier, self._guard = receiver, applier, guard
-        self._counts = counts
         self.address: tuple[str, int] | None = None
         self.state = State.NONE
+        self.state_changed: Event[[]] = Event()
         self.connection: Connection | None = None
         self.payload = PayloadReader()  # of the sync in progress
-        self.resumable = False  # whether the data is that of `history`, as a master knows it
         self.down_since_s: float | None = None
-        self.on_state: Callable[[], None] = lambda: None
-        self.on_new_id: Callable[[], None] = lambda: None
-        # While FAILOVER hands over: told whether the target accepted.
-        self.on_handover: Callable[[bool], None] | None = None
-        self._fault = LinkFault()
-        self._wakeup = Wakeup()
-        self._retries = Retries()
-        receiver.on_replaced = self._on_replaced
-        config.watch(["masterauth", "masteruser", "replica-refuse-empty-master"], self._wakeup.ring)
+        self.retries = Retries()
+        self._second_channel: SecondChannel | None = None
+        self._handover: Handover | None = None
+        self._wakeup, self._guard_wakeup = Wakeup(), Wakeup()
+        config.watch(["masterauth", "masteruser", "replica-refuse-empty-master"], self.retry_now)
+        config.watch(["replica-refuse-empty-master"], self._guard_wakeup.ring)
 
-    def follow(self, address: tuple[str, int] | None) -> None:
+    @property
+    def awaited(self) -> Connection | None:
+        """The connection on which the master has to speak next."""
+        return self._second_channel.awaited if self._second_channel else self.connection
+
+    def follow(self, address: tuple[str, int] | None, handover: Handover | None = None) -> None:
         """Nothing more from the old master is applied after this returns."""
         self.disconnect("this node was told to stop following it")
-        self.address, self.connection = address, None
-        self._retries.reset()
-        self._guard.note_new_master()
+        self.address, self._handover = address, handover
+        self.connection = self._second_channel = None
+        self._guard.note_new_master(address, is_chosen=handover is not None)
         if address is None:
             self.down_since_s = None
-        self._enter(State.CONNECT if address else State.NONE)
+        self._move(LinkStep.FOLLOW if address else LinkStep.PROMOTE)
+        self.retries = Retries()
+        self._wakeup.ring()
+
+    def retry_now(self) -> None:
+        """End the wait between two attempts, since what made the last one fail may be mended."""
         self._wakeup.ring()
 
     def disconnect(self, reason: str) -> None:
@@ -104,21 +95,19 @@ class MasterLink:
             self.connection.close(reason)
 
     def set_fault(self, fault: LinkFault) -> None:
-        self._fault = fault
         if fault.cut:
             self.disconnect("DEBUG FAULT LINK CUT")
-        elif self.connection is not None:
-            self.connection.set_fault(fault)
+        self._dialer.set_fault(fault)
         self._wakeup.ring()
 
     def check_timeout(self, now_s: float) -> None:
-        since_s = self.connection.waiting_since_s if self.connection else None
+        since_s = self.awaited.waiting_since_s if self.awaited else None
         if since_s is not None and now_s - since_s > self._config.repl_timeout:
             self.disconnect(_TIMEOUTS[self.state])
 
     def acknowledge(self, offset: int, fsynced_offset: int | None) -> None:
         # SYNC takes no ACKs, but a master that sent a diskless snapshot waits for one.
-        is_wanted = self.resumable or self.payload.size is None
+        is_wanted = self._history.resumable or self.payload.size is None
         if self.connection and self.state is State.CONNECTED and is_wanted:
             self.connection.write(encode_ack(offset, fsynced_offset))
 
@@ -129,125 +118,132 @@ class MasterLink:
 
     async def run(self) -> None:
         while True:
-            if self.address is None or self._fault.cut:
+            if self.address is None or self._dialer.fault.cut:
                 await self._wakeup.wait()
                 continue
-            self.connection = connection = Connection(self._fault, self._counts)
+            self.connection = connection = self._dialer.prepare()
             began_s, offset = time.monotonic(), self._history.offset
-            await self._attempt(connection, self.address)
+            if not self.retries.failures:
+                log.notice("Connecting to MASTER {}:{}".format(*self.address))
+            self.retries.note_attempt()
+            self._move(LinkStep.DIAL)
+            await self._dialer.dial(connection, self.address, self._converse)
             if self.connection is connection:  # or else it was told to follow another, or none
                 moved = self._history.offset != offset or time.monotonic() - began_s > _STABLE_S
-                await self._recover(connection.close_reason, moved)
+                await self._recover(connection, moved)
 
-    async def _attempt(self, connection: Connection, address: tuple[str, int]) -> None:
-        if not self._retries.failures:
-            log.notice("Connecting to MASTER {}:{}".format(*address))
-        self._enter(State.CONNECTING)
-        try:
-            tls = self._endpoint.tls_context() if self._config.tls_replication else None
-        except ConfigError as error:
-            connection.close(f"Unable to connect to MASTER: {error}")
-        else:
-            await connection.run(address, self._config, tls, self._converse)
-
-    async def _recover(self, reason: str, moved: bool) -> None:
-        reached, retries = self.state, self._retries
-        self._enter(State.CONNECT)
+    async def _recover(self, connection: Connection, moved: bool) -> None:
+        was_up, retries = self.state is State.CONNECTED, self.retries
+        self._move(LinkStep.FAIL)
         self.connection = None
-        if reached is State.CONNECTED:
-            log.notice(f"Connection with master lost. Reason: {reason}")
-        elif retries.is_news(reason):
-            log.warning(reason)
-        if reached is State.CONNECTED and (moved or not retries.link_was_up):
-            retries.reset()
-        if not retries.failures and self.address:
+        if was_up:
+            log.notice(f"Connection with master lost. Reason: {connection.close_reason}")
+        elif retries.is_news(connection.close_reason):
+            log.warning(connection.close_reason)
+        if was_up and (moved or not retries.link_was_up):
+            retries.hurry()
+        error, is_first = connection.error, not retries.failures
+        delay_s = retries.next_delay_s(was_up)
+        if isinstance(error, UnloadableError) and (away_s := retries.refusal_delay_s(error)):
+            log.warning(f"Another snapshot would fail too, so the next try is in {away_s:.0f} s")
+            delay_s = away_s
+        elif is_first and self.address:
             log.notice("Reconnecting to MASTER {}:{}".format(*self.address))
-        await self._wakeup.wait(retries.next_delay_s(link_was_up=reached is State.CONNECTED))
+        await self._wakeup.wait(delay_s)
 
     async def _converse(self, connection: Connection) -> None:
-        self._enter(State.HANDSHAKE)
+        await trio.lowlevel.checkpoint_if_cancelled()
+        address = self.address
+        assert address is not None
+        self._move(LinkStep.REACH)
         answer, received = await self._shake_hands(connection)
+        connection.start_soon(self._identify_for_guard, address)
         if isinstance(answer, Continue):
             self._continue(answer)
+            await self._apply(connection, connection, received, LinkStep.CONTINUE)
+        elif isinstance(answer, FullResync):
+            download = self._begin_sync(Download(connection))
+            await self._receiver.receive(answer, download, received)
+            await self._apply(connection, connection, download.payload.leftover, LinkStep.LOAD)
         else:
-            received = await self._sync(connection, answer, received)
-        self._applier.read_offset = self._history.offset
-        self._enter(State.CONNECTED)
-        try:
-            await self._applier.run(connection, received)
-        except ProtocolError as error:
-            self.resumable = False  # the same bytes would only come again
-            raise LinkError(f"Protocol error ({error}) from the master") from None
-        except DivergedError as error:
-            log.warning(f"{error}. Its data may now differ from its master's: it needs a full sync")
-            self._receiver.disown_history("this node failed to apply its master's stream")
-            raise
+            with contextlib.closing(self._receiver.stream_buffer(connection)) as buffer:
+                second = SecondChannel(self._dialer, self._receiver, connection, buffer, answer)
+                self._second_channel = second
+                self._begin_sync(second.download)
+                try:
+                    await second.sync(address, received)
+                finally:
+                    self._second_channel = None
+                await self._apply(connection, buffer, b"", LinkStep.LOAD)
 
-    async def _shake_hands(self, connection: Connection) -> tuple[FullResync | Continue, bytes]:
-        greeting = self._greeting()
-        inspect = self._guard.inspect if self._guard.armed and not greeting.failover else None
-        handshake, answer = Handshake(greeting, inspect), None
+    async def _shake_hands(self, connection: Connection) -> tuple[Answer, bytes]:
+        history, handover = self._history, self._handover
+        greeting = self._dialer.greeting(history.resume_from(), failover=handover is not None)
+        self._guard.note_attempt()
+        is_guarded = self._guard.enabled and handover is None
+        handshake = Handshake(greeting, self._guard.inspect if is_guarded else None)
         try:
-            while answer is None:
-                connection.write(handshake.take_output())
-                answer = handshake.feed(await connection.receive(_HANDSHAKE_READ_BYTES))
+            answer = await connection.talk(handshake)
         except LinkError:
-            if self.on_handover and handshake.asked_to_sync:
-                self.on_handover(False)
+            if handover and handshake.asked_to_sync:
+                handover.answered(False)
             raise
-        connection.write(handshake.take_output())
         if handshake.psync_error:
             log.notice(
                 "Master does not support PSYNC or is in error state "
                 f"(reply: {handshake.psync_error}). Retrying with SYNC..."
             )
-        if self.on_handover:
-            self.on_handover(True)
+        if handover:
+            self._handover = None
+            handover.answered(True)
         return answer, handshake.leftover
-
-    def _greeting(self) -> Greeting:
-        config, history = self._config, self._history
-        return Greeting(
-            listening_port=config.replica_announce_port or self._endpoint.port,
-            ip_address=raw(config.replica_announce_ip),
-            user=raw(config.masteruser),
-            password=raw(config.masterauth),
-            resume=(history.replid, history.offset) if self.resumable else None,
-            failover=self.on_handover is not None,
-        )
 
     def _continue(self, answer: Continue) -> None:
         log.notice("Successful partial resynchronization with master.")
-        is_new = answer.replid != self._history.replid
-        self._history.resume(answer.replid)
-        if is_new:
+        if answer.replid != self._history.replid:
             log.notice(f"Master replication ID changed to {answer.replid}")
-            self.on_new_id()
+        self._history.resume(answer.replid)
         log.notice("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.")
 
-    async def _sync(self, connection: Connection, offer: FullResync, received: bytes) -> bytes:
-        history = self._history
-        if offer.replid is not None:
-            reason = (
-                f"it cannot continue from {history.replid}:{history.offset + 1}"
-                if self.resumable
-                else "this node has no history to continue"
-            )
-            log.notice(f"Full resync from master: {offer.replid}:{offer.offset}, since {reason}")
-        download = Download(connection, received)
+    def _begin_sync(self, download: Download) -> Download:
         self.payload = download.payload
-        self._enter(State.SYNC)
-        await self._receiver.receive(offer, download)
-        return download.payload.leftover
+        self._move(LinkStep.FULL_SYNC)
+        return download
 
-    def _on_replaced(self, resumable: bool) -> None:
-        self.resumable = resumable
-        self._applier.mark_pure()
+    async def _apply(
+        self, connection: Connection, source: Source, received: bytes, step: LinkStep
+    ) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._applier.read_offset = self._history.offset
+        self._move(step)
+        try:
+            await self._applier.run(connection, source, received)
+        except ProtocolError as error:
+            self._history.resumable = False  # the same bytes would only come again
+            raise LinkError(f"Protocol error ({error}) from the master") from None
+        except DivergedError as error:
+            log.warning(f"{error}. Its data may now differ from its master's: it needs a full sync")
+            self._history.disown("this node failed to apply its master's stream")
+            raise
 
-    def _enter(self, state: State) -> None:
-        if self.state is State.CONNECTED and self.address is not None:
+    async def _identify_for_guard(self, address: tuple[str, int]) -> None:
+        """A guard that was off during the handshake has yet to learn which process we follow."""
+
+        async def ask(connection: Connection) -> None:
+            self._guard.identify(await connection.talk(InfoRequest(self._dialer.greeting())))
+
+        while not self._guard.enabled:
+            await self._guard_wakeup.wait()
+        if not self._guard.has_asked:
+            with trio.move_on_after(self._config.repl_timeout):
+                await self._dialer.dial(self._dialer.prepare(), address, ask)
+
+    def _move(self, step: LinkStep) -> None:
+        before, self.state = self.state, LINK_MOVES.get((self.state, step), self.state)
+        if self.state is State.CONNECTED:
+            self.retries.note_up()
+            self._guard.note_in_sync()
+        elif before is State.CONNECTED and self.address is not None:
             self.down_since_s = time.monotonic()
-        if State.CONNECTED in (state, self.state) and self.connection is not None:
-            self._guard.note_in_sync(self.connection.heard_s)
-        self.state = state
-        self.on_state()
+            self.retries.note_down()
+        self.state_changed.emit()

@@ -1,17 +1,21 @@
 """The replica's side of a full sync: take in a snapshot, and put it in place of the data.
 
-A snapshot is always parsed into a keyspace on the side, so nobody is ever served half of one.
+A snapshot is always parsed into a keyspace on the side, so nobody is ever served half of one, and
+the old data is still there if the snapshot holds something that this node can never load.
 
-| repl-diskless-load | the snapshot | the old data |
+| repl-diskless-load | the snapshot | if it is damaged, the old data |
 | --- | --- | --- |
-| swapdb | is parsed from the socket | stays until the new data is whole |
+| swapdb | is parsed from the socket | stays |
+| flushdb, flush-before-load | is parsed from the socket | is dropped, also if the link is cut |
 | on-empty-db, with no keys | is parsed from the socket | there is none |
 | otherwise, with no keys | goes to a file, and is parsed on the way | there is none |
-| otherwise | goes to a file, and is parsed from that | is dropped first, to make room |
+| otherwise | goes to a file, and is parsed from that | is dropped |
+
+Where it is dropped, that is because Redis would have dropped it before the load began.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import trio
 
@@ -19,16 +23,15 @@ from replnode import log
 from replnode.config import Config
 from replnode.persistence.disk import File
 from replnode.persistence.loading import Progress
-from replnode.persistence.position import Position
+from replnode.persistence.position import INEXACT_AUX, Position
 from replnode.persistence.service import Persistence
-from replnode.rdb.format import HEADER_BYTES, RdbError, parse_header
-from replnode.rdb.loader import Loader
+from replnode.rdb import HEADER_BYTES, Loader, RdbError, Unsupported
 from replnode.replication.history.history import History, random_id
-from replnode.replication.master.attached_replicas import AttachedReplicas
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.guard import EmptyMasterGuard
+from replnode.replication.replica.stream_buffer import BufferUse, StreamBuffer
 from replnode.replication.sync_stop import SyncStop
-from replnode.replication.wire.errors import LinkError
+from replnode.replication.wire.errors import LinkError, UnloadableError
 from replnode.replication.wire.handshake import FullResync
 from replnode.replication.wire.snapshot_framing import PayloadReader
 from replnode.resp.numbers import parse_int
@@ -42,12 +45,14 @@ _PREFIX = "MASTER <-> REPLICA sync:"
 class Download:
     """The RDB's bytes, as they arrive."""
 
-    def __init__(self, connection: Connection, received: bytes) -> None:
+    def __init__(self, connection: Connection) -> None:
         self.payload = PayloadReader()
         self._connection = connection
-        self._piece = self.payload.feed(received)
+        self._piece = b""
 
-    async def start(self) -> None:
+    async def start(self, received: bytes) -> None:
+        """Wait for the header. `received` is what followed the master's answer."""
+        self._piece = self.payload.feed(received)
         while not self.payload.started:
             self._piece = await self._receive()
 
@@ -71,7 +76,9 @@ class Staging:
 
     def __init__(self, config: Config, live: Keyspace) -> None:
         self.keyspace = Keyspace(len(live.databases), live.clock)
-        self.loader = Loader(self.keyspace, verify_checksum=config.rdbchecksum)
+        self.loader = Loader(
+            self.keyspace, verify_checksum=config.rdbchecksum, server=config.imitated
+        )
         self._config = config
 
     async def feed(self, piece: bytes, progress: Progress) -> None:
@@ -97,8 +104,9 @@ class Staging:
     def position(self, offer: FullResync) -> Position:
         db = parse_int(self.loader.aux.get(b"repl-stream-db", b"0")) or 0
         if db >= len(self.keyspace.databases):
-            raise RdbError(f"The stream is in DB {db}, and `databases` is too low for that")
-        return Position(offer.replid or random_id(), offer.offset, max(db, 0))
+            raise Unsupported(f"The stream is in DB {db}, and `databases` is too low for that")
+        is_exact = INEXACT_AUX not in self.loader.aux
+        return Position(offer.replid or random_id(), offer.offset, max(db, 0), is_exact)
 
     def discard(self) -> None:
         """Free the data now. A keyspace is a cycle, which would wait for the collector."""
@@ -113,20 +121,37 @@ class Receiver:
         keyspace: Keyspace,
         persistence: Persistence,
         history: History,
-        attached: AttachedReplicas,
         guard: EmptyMasterGuard,
         stop: SyncStop,
     ) -> None:
         self._config, self._keyspace, self._persistence = config, keyspace, persistence
-        self._history, self._attached, self._guard, self._stop = history, attached, guard, stop
-        self.on_replaced: Callable[[bool], None] = lambda resumable: None
-        self.discard_file: Callable[[], None] = lambda: None
+        self._history, self._guard, self._stop = history, guard, stop
+        self._file: File | None = None
+        self.buffer_use = BufferUse()
 
-    async def receive(self, offer: FullResync, download: Download) -> None:
+    def stream_buffer(self, connection: Connection) -> StreamBuffer:
+        """For a sync on two channels. A node that keeps nothing on disk writes no file for it."""
+        config = self._config
+        may_write = config.save or config.appendonly or not self._parses_from_socket()
+        disk = self._persistence.disk if may_write else None
+        return StreamBuffer(config, connection, disk, self.buffer_use)
+
+    def discard_file(self) -> None:
+        if self._file is not None:
+            self._file.discard()
+
+    async def receive(self, offer: FullResync, download: Download, received: bytes) -> None:
         """Raises `LinkError`."""
-        await download.start()
-        mode = self._config.repl_diskless_load
-        diskless = mode == "swapdb" or (mode == "on-empty-db" and not self._keyspace.key_count())
+        history = self._history
+        if offer.replid is not None:
+            reason = (
+                f"it cannot continue from {history.replid}:{history.offset + 1}"
+                if history.resume_from()
+                else "this node has no history to continue"
+            )
+            log.notice(f"Full resync from master: {offer.replid}:{offer.offset}, since {reason}")
+        await download.start(received)
+        diskless = self._parses_from_socket()
         size = download.payload.size
         what = "streamed RDB from master with EOF" if size is None else f"{size} bytes from master"
         log.notice(f"{_PREFIX} receiving {what} {'to parser' if diskless else 'to disk'}")
@@ -137,8 +162,7 @@ class Receiver:
             else:
                 await self._load_by_file(offer, download, staging)
         except RdbError as error:
-            message = f"Failed trying to load the MASTER synchronization DB: {error}"
-            raise LinkError(message) from None
+            raise UnloadableError(str(error), for_good=isinstance(error, Unsupported)) from None
         except OSError as error:
             message = f"Failed trying to store the MASTER synchronization DB: {error.strerror}"
             raise LinkError(message) from None
@@ -151,11 +175,9 @@ class Receiver:
             )
         log.notice(f"{_PREFIX} Finished with success")
 
-    def disown_history(self, reason: str) -> None:
-        """The data is that of no history: neither this node nor any other may continue from it."""
-        self._attached.disconnect_all(reason)
-        self._history.forget()
-        self.on_replaced(False)
+    def _parses_from_socket(self) -> bool:
+        mode = self._config.repl_diskless_load
+        return not self._keyspace.key_count() if mode == "on-empty-db" else mode != "disabled"
 
     async def _load_from_socket(
         self, offer: FullResync, download: Download, staging: Staging
@@ -165,6 +187,7 @@ class Receiver:
         # The old data may be served meanwhile only if it is an earlier state of the new.
         swapping = self._config.repl_diskless_load == "swapdb"
         serve = swapping and offer.replid == self._history.replid and self._stop.phase != "loading"
+        flushes = not swapping and not self._guard.suspects(offer)
         with self._persistence.loading.track(download.payload.size or 0, serve) as progress:
             await self._stop.reach("loading")
             try:
@@ -175,6 +198,8 @@ class Receiver:
                 log.warning(
                     f"Internal error in RDB reading offset {staging.loader.offset}: {error}"
                 )
+                if flushes and self._keyspace.key_count():
+                    self._drop_after(error)
                 raise
             with self._replacing(offer, staging):
                 self._keyspace.dirty += 1  # for the save rules: no file has this data
@@ -183,9 +208,9 @@ class Receiver:
         snapshots = self._persistence.snapshots
         # A slowed load is there to be watched, so it gets a phase of its own.
         early = not self._keyspace.key_count() and not self._config.key_load_delay
-        early = early or self._guard.suspects(offer.replid)
-        file, progress = snapshots.receive(), Progress()
-        self.discard_file = file.discard
+        early = early or self._guard.suspects(offer)
+        self._file = file = snapshots.receive()
+        progress = Progress()
         try:
             while piece := await download.read():
                 file.write(piece)
@@ -207,44 +232,42 @@ class Receiver:
         snapshots.remove_sync_file()
 
     async def _load_file(self, offer: FullResync, file: File, size: int, staging: Staging) -> None:
-        with open(file.path, "rb") as source:
-            parse_header(source.read(HEADER_BYTES))  # the data stays if we cannot read this
-            source.seek(0)
-            with (
-                self._persistence.replacing_data(),
-                self._persistence.loading.track(size) as progress,
-            ):
-                self._flush()
-                log.notice(f"{_PREFIX} Loading DB in memory")
-                await self._stop.reach("loading")
+        log.notice(f"{_PREFIX} Loading DB in memory")
+        with open(file.path, "rb") as source, self._persistence.loading.track(size) as progress:
+            await self._stop.reach("loading")
+            try:
                 while piece := source.read(_PIECE_BYTES):
                     await staging.feed(piece, progress)
                     await trio.lowlevel.checkpoint()
                 staging.loader.finish()
-                position = staging.position(offer)
+            except (RdbError, MemoryError) as error:  # the next try then has the memory
+                self._drop_after(error, was_begun=staging.loader.offset >= HEADER_BYTES)
+                raise
+            with self._replacing(offer, staging):
                 self._persistence.snapshots.install(file)
-                self._adopt(offer, staging, position)
 
     @contextlib.contextmanager
     def _replacing(self, offer: FullResync, staging: Staging) -> Iterator[None]:
         """Put the staged data in place, unless the body raises."""
         position = staging.position(offer)
-        self._guard.judge(offer.replid, staging.loader.keys_loaded)
+        self._guard.judge(offer, staging.loader.keys_loaded)
+        self._persistence.suspend()
         try:
-            with self._persistence.replacing_data():
-                yield
-                self._adopt(offer, staging, position)
+            yield
+            if self._keyspace.key_count():
+                log.notice(f"{_PREFIX} Flushing old data")
+            self._history.adopt(position, resumable=offer.replid is not None)
+            self._keyspace.adopt(staging.keyspace)
         finally:
-            self._persistence.resume_aof()  # after a failure the old data is still whole
+            self._persistence.resume()  # after a failure the old data is still whole
 
-    def _flush(self) -> None:
+    def _drop_after(self, error: Exception, was_begun: bool = True) -> None:
+        """A load has failed in a mode in which Redis would have dropped the old data first."""
+        is_unreadable = isinstance(error, Unsupported) or not was_begun
+        if is_unreadable and self._config.imitated.keeps_data_for_unreadable_rdb:
+            return
         log.notice(f"{_PREFIX} Flushing old data")
-        self.disown_history("this node is replacing its data with a full sync")
+        self._persistence.suspend()
+        self._history.disown("this node has dropped its data in a full sync that failed")
         self._keyspace.clear()
         self._keyspace.libraries = {}
-
-    def _adopt(self, offer: FullResync, staging: Staging, position: Position) -> None:
-        self._attached.disconnect_all("this node has replaced its data with a full sync")
-        self._keyspace.adopt(staging.keyspace)
-        self._history.adopt(position)
-        self.on_replaced(offer.replid is not None)

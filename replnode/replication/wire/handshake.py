@@ -17,13 +17,13 @@ from replnode.replication.wire.conversation import Greeting as Greeting
 from replnode.replication.wire.errors import LinkError, excerpt
 from replnode.resp.encoder import encode_command
 
-# Valkey picks the snapshot's format by this, and sends field deadlines only to 9.0 and later.
-VALKEY_VERSION = b"9.0.0"
-# Tells a replnode master that the version above does not come from a Valkey.
+# Tells a replnode master that the version in the greeting does not come from a Valkey.
 OWN_CAPABILITY = b"replnode"
 RDB_CHANNEL_CAPABILITY = b"rdb-channel-repl"
 DUAL_CHANNEL_CAPABILITY = b"dual-channel"
 
+# What may stand for a host in REPLICAOF and REPLCONF. It goes into INFO, which Sentinel acts on.
+HOST_PATTERN = re.compile(rb"[\w.:%\[\]-]{1,255}")
 FULL_RESYNC = re.compile(rb"\+FULLRESYNC ([0-9A-Za-z]{40}) (\d{1,18})")
 CONTINUE = re.compile(rb"\+CONTINUE(?: ([0-9A-Za-z]{40}))? ?")
 _RDB_CHANNEL_SYNC = re.compile(rb"\+RDBCHANNELSYNC (\d{1,20})")
@@ -84,12 +84,16 @@ class Handshake(Conversation[Answer]):
         options = [(b"listening-port", b"%d" % greeting.listening_port)]
         if greeting.ip_address:
             options.append((b"ip-address", greeting.ip_address))
-        capabilities = [b"capa", b"eof", b"capa", b"psync2", b"capa", OWN_CAPABILITY]
+        capabilities = [b"capa", b"eof", b"capa", b"psync2"]
+        if greeting.is_replnode:
+            capabilities += b"capa", OWN_CAPABILITY
         if greeting.rdb_channel:
             capabilities += b"capa", RDB_CHANNEL_CAPABILITY
         if greeting.dual_channel:
             capabilities += b"capa", DUAL_CHANNEL_CAPABILITY
-        requests = [*options, tuple(capabilities), (b"version", VALKEY_VERSION)]
+        requests = [*options, tuple(capabilities)]
+        if greeting.version:
+            requests.append((b"version", greeting.version))
         self._send_auth(greeting)
         for request in requests:
             self._send(b"REPLCONF", *request)
@@ -99,8 +103,8 @@ class Handshake(Conversation[Answer]):
         yield from self._auth_reply(greeting)
         for _ in requests:
             yield from self._line()  # a master may not know an option, and that does no harm
-        if self._inspect and (info := (yield from self._info_reply())):
-            self._inspect(info)
+        if self._inspect:
+            self._inspect((yield from self._info_reply()))
 
     def _ask_to_sync(self) -> Steps[Answer]:
         resume, failover = self._greeting.resume, self._greeting.failover

@@ -23,7 +23,6 @@ from replnode.replication.wire.handshake import (
     CONTINUE,
     FULL_RESYNC,
     OWN_CAPABILITY,
-    VALKEY_VERSION,
     Continue,
     DualChannelOffer,
     RdbChannelOffer,
@@ -58,7 +57,9 @@ class SnapshotRequest(Conversation[SnapshotStart]):
         if greeting.ip_address:
             options += b"ip-address", greeting.ip_address
         if isinstance(offer, DualChannelOffer):  # its master cannot pair the two before it forks
-            options += b"version", VALKEY_VERSION, b"capa", OWN_CAPABILITY
+            options += b"version", greeting.version
+            if greeting.is_replnode:
+                options += b"capa", OWN_CAPABILITY
         self._send_auth(greeting)
         self._send(b"REPLCONF", *options)
         yield from self._auth_reply(greeting)

@@ -26,6 +26,7 @@ _NOTABLE = _OPENS | _CLOSES | _SELECTS | _spellings(b"replconf")
 class Batch:
     """Offsets here count from the first byte fed."""
 
+    start: int
     commands: list[Args]  # a bare newline is the command `[]`
     ends: list[int]  # the offset after each command
     data: bytes  # the commands as they came
@@ -99,7 +100,8 @@ class StreamReader:
         selects = [index for index in self._selects if index < count]
         self._selects = [index - count for index in self._selects[len(selects) :]]
         with memoryview(self._data) as view:
-            batch = Batch(commands, ends, bytes(view[:size]), self._ack_requests, selects)
+            data = bytes(view[:size])
+        batch = Batch(self.taken_bytes, commands, ends, data, self._ack_requests, selects)
         del self._data[:size]
         self.taken_bytes += size
         self._ack_requests = []
