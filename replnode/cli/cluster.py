@@ -1,46 +1,53 @@
-"""`replnode cluster`: a cluster for tests in any language."""
+"""`replnode cluster` runs a cluster for tests in any language, and takes commands that steer it."""
 
 import argparse
 import inspect
-import json
+import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from replnode.harness import Cluster, HarnessError, Node, ReplyError
+from replnode.harness import Cluster, HarnessError
+from replnode.harness.backends.process.ports import LOOPBACK
+from replnode.harness.control.commands import COMMANDS, help_lines
+from replnode.harness.control.control import FAILURES, Control, as_json
+from replnode.harness.control.endpoint import ControlEndpoint
+from replnode.output import printable_lines
+from replnode.resp.quoting import split_words
 
 _MAX_LINE_BYTES = 1024
 _SIGNAL_CHECK_S = 0.5
+_PASSWORD_VARIABLE = "REPLNODE_CONTROL_PASSWORD"
 _CONTROL_HELP = """\
-With --control, each line of standard input is a command, answered by one line of JSON:
-  kill NODE | stop NODE | start NODE [wiped] | freeze NODE | thaw NODE | partition NODE
-  promote NODE | failover [NODE] | heal | advance SECONDS | wait-in-sync [NODE ...]
-  assert-converged | status
-The cluster ends at the end of that input, or on SIGINT or SIGTERM."""
+The cluster runs until SIGINT or SIGTERM, or with --control until standard input ends. Any Redis
+client can send the commands below to its control endpoint. With --control, each line of standard
+input is such a command too, and is answered by one line of JSON.
+"""
+_PASSED_ON = (
+    *("replicas", "sentinel", "master_name", "server", "relay", "tls"),
+    *("sentinel_password", "first_port", "first_sentinel_port"),
+)
 
 
 def main(arguments: list[str]) -> int:
     options = _parse(arguments)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    settings = {
-        **_directives(options.set),
-        "replicas": options.replicas,
-        "topology": "chain" if options.chain else "star",
-        "sentinel": options.sentinel,
-        "master_name": options.master_name,
-        "server": options.server,
-    }
     try:
-        with Cluster(**settings) as cluster:
-            print(json.dumps(_status(cluster)) if options.json else _table(cluster), flush=True)
+        cluster = Cluster(**_settings(options))
+        password = options.control_password or os.environ.get(_PASSWORD_VARIABLE)
+        endpoint = ControlEndpoint(cluster, options.control_bind, options.control_port, password)
+        with endpoint, cluster:
+            endpoint.start()
+            control = endpoint.control
+            print(as_json(control.status()) if options.json else _table(control), flush=True)
             while not options.control:
                 # signal.pause() would miss a signal that came just before it, or to a thread.
                 time.sleep(_SIGNAL_CHECK_S)
             for line in _input_lines():
-                print(json.dumps(_answer(cluster, line)), flush=True)
+                print(as_json(_answer(control, line)), flush=True)
     except (HarnessError, AssertionError) as error:
         print(f"replnode cluster: {error}", file=sys.stderr)
         return 1
@@ -52,9 +59,8 @@ def main(arguments: list[str]) -> int:
 def _parse(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="replnode cluster",
-        description="Run a master and replicas on free loopback ports, and print their\n"
-        "addresses once they are in sync.",
-        epilog=_CONTROL_HELP,
+        description="Run a master and replicas, and print their addresses once they are in sync.",
+        epilog="\n  ".join([_CONTROL_HELP, *help_lines(COMMANDS)]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -65,12 +71,17 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         nargs="?",
         const=True,
         default=False,
-        choices=["real"],
-        metavar="real",
-        help="add the steered Sentinel endpoint, or three real Sentinels",
+        type=lambda word: int(word) if word.isdecimal() else word,
+        metavar="N|real",
+        help="add one steered Sentinel endpoint, N of them, or three real Sentinels",
     )
     add("--master-name", default="mymaster", metavar="NAME", help="default: mymaster")
-    add("--server", default="replnode", help="replnode (the default), redis, valkey or a path")
+    add(
+        "--server",
+        default="replnode",
+        help="replnode (the default), redis, valkey, a version such as redis-8.8, or a path",
+    )
+    add("--relay", action="store_true", help="let real servers take link and client faults")
     add(
         "--set",
         nargs=2,
@@ -80,12 +91,50 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         help="a directive for every node; may be repeated",
     )
     add("--json", action="store_true", help="print the addresses as one line of JSON")
-    add("--control", action="store_true", help="take commands on standard input")
+
+    add = parser.add_argument_group("security").add_argument
+    add("--tls", action="store_true", help="use TLS, with certificates made for this run")
+    add("--user", metavar="NAME", help="switch the default user off, and add this one")
+    add("--password", help="the password of --user, or else of the default user")
+    add("--sentinel-password", metavar="PASSWORD", help="what the Sentinels ask of clients")
+
+    add = parser.add_argument_group("addresses (default: free ports on loopback)").add_argument
+    add("--bind", metavar="ADDRESS", help="where nodes and Sentinels listen, such as 0.0.0.0")
+    add("--announce-host", metavar="HOST", help="the name under which clients reach them")
+    add("--first-port", type=int, metavar="PORT", help="node-0's port; the others count up")
+    add("--first-sentinel-port", type=int, metavar="PORT", help="the same for the Sentinels")
+
+    add = parser.add_argument_group("control").add_argument
+    add("--control", action="store_true", help="also take commands on standard input")
+    add("--control-port", type=int, metavar="PORT", help="default: a free one")
+    add("--control-bind", default=LOOPBACK, metavar="ADDRESS", help=f"default: {LOOPBACK}")
+    add(
+        "--control-password",
+        metavar="PASSWORD",
+        help=f"needed anywhere but on loopback; default: ${_PASSWORD_VARIABLE}",
+    )
     options = parser.parse_args(arguments)
     for name, _ in options.set:
-        if name.lower() in inspect.signature(Cluster.__init__).parameters:
+        if name.lower().replace("-", "_") in inspect.signature(Cluster.__init__).parameters:
             parser.error(f"{name} is not a directive")
+    if options.user and not options.password:
+        parser.error("--user needs --password")
     return options
+
+
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    settings = _directives(options.set) | {name: getattr(options, name) for name in _PASSED_ON}
+    settings["topology"] = "chain" if options.chain else "star"
+    settings["announce_host"] = options.announce_host
+    if options.bind:
+        settings["bind"] = options.bind
+        own_name = LOOPBACK if options.bind in ("*", "0.0.0.0") else options.bind
+        settings["announce_host"] = options.announce_host or own_name
+    if options.user:
+        settings["login"] = options.user, options.password
+    elif options.password:
+        settings["requirepass"] = options.password
+    return settings
 
 
 def _directives(pairs: list[list[str]]) -> dict[str, Any]:
@@ -106,69 +155,21 @@ def _input_lines() -> Iterator[bytes]:
             yield line
 
 
-def _table(cluster: Cluster) -> str:
+def _table(control: Control) -> str:
+    cluster, status = control.cluster, control.status()
     master = cluster.master
     rows = [(n.name, "master" if n is master else "replica", n.url) for n in cluster.nodes]
     rows += [("sentinel", cluster.master_name, f"{s.host}:{s.port}") for s in cluster.sentinels]
+    rows += [("control", "", "{host}:{port}".format(**status["control"]))]
+    rows += [("ca-file", "", status["ca_file"])] if "ca_file" in status else []
     return "\n".join(f"{name:<9} {role:<9} {address}" for name, role, address in rows)
 
 
-def _status(cluster: Cluster) -> dict[str, Any]:
-    def entry(node: Node) -> dict[str, Any]:
-        pid = node.pid if node.running else None
-        return {"name": node.name, "host": node.host, "port": node.port, "pid": pid}
-
-    return {
-        "master": entry(cluster.master),
-        "replicas": [entry(node) for node in cluster.replicas],
-        "master_name": cluster.master_name,
-        "sentinels": [{"host": s.host, "port": s.port} for s in cluster.sentinels],
-    }
-
-
-def _answer(cluster: Cluster, line: bytes) -> dict[str, Any]:
+def _answer(control: Control, line: bytes) -> dict[str, Any]:
     if len(line) > _MAX_LINE_BYTES:
         return {"ok": False, "error": f"the line is longer than {_MAX_LINE_BYTES} bytes"}
     try:
-        _obey(cluster, line.decode(errors="replace").split())
-    except (HarnessError, AssertionError, ReplyError, OSError, ValueError) as error:
-        return {"ok": False, "error": str(error)}
-    return {"ok": True, **_status(cluster)}
-
-
-def _obey(cluster: Cluster, words: list[str]) -> None:
-    def node(name: str) -> Node:
-        for candidate in cluster.nodes:
-            if candidate.name == name:
-                return candidate
-        raise HarnessError(f"there is no node {name!r}")
-
-    on_node: dict[str, Callable[[Node], object]] = {
-        "kill": Node.kill,
-        "stop": Node.stop,
-        "start": Node.start,
-        "freeze": Node.freeze,
-        "thaw": Node.thaw,
-        "partition": cluster.partition,
-        "promote": cluster.promote,
-        "failover": cluster.failover,
-    }
-    on_cluster: dict[str, Callable[[], object]] = {
-        "failover": cluster.failover,
-        "heal": cluster.heal,
-        "assert-converged": cluster.assert_converged,
-        "status": lambda: None,
-    }
-    match words:
-        case [command] if command in on_cluster:
-            on_cluster[command]()
-        case [command, name] if command in on_node:
-            on_node[command](node(name))
-        case ["start", name, "wiped"]:
-            node(name).start(wipe=True)
-        case ["advance", seconds]:
-            cluster.advance(float(seconds))
-        case ["wait-in-sync", *names]:
-            cluster.wait_in_sync(*map(node, names))
-        case _:
-            raise HarnessError(f"{' '.join(words)!r} is not a command; see --help")
+        result = control.obey(split_words(line) or [line])
+    except (*FAILURES, ValueError) as error:
+        return {"ok": False, "error": printable_lines(str(error))}
+    return {"ok": True, **control.status(), **({} if result is None else {"result": result})}

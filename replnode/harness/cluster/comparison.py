@@ -5,17 +5,22 @@ functions, and Redis 7.0 hashes some scores differently from later servers. So d
 prove values equal; where they differ, the values themselves are read and compared.
 """
 
+import itertools
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from replnode.harness.client import Client, as_dict
+from replnode.harness.cluster.stream_groups import Replicated, compare_streams
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
 from replnode.harness.node.node import Node
+from replnode.output import printable
 
 _BATCH_KEYS = 1000
 _MAX_DIFFERENCES = 20
+# Redis 6.2 can tell only the time left, and replicates a deadline as that.
+_VAGUE_DEADLINE_MS = 2000
 
 _brief = reprlib.Repr()
 _brief.maxstring = _brief.maxother = 80
@@ -26,12 +31,16 @@ def differences(left: Node, right: Node) -> list[str]:
 
     Empty if the nodes hold the same data. Nothing should be writing to them meanwhile.
     """
-    found = []
+    return differences_after([left, right], left, right)
+
+
+def differences_after(masters: Iterable[Node], left: Node, right: Node) -> list[str]:
+    """Like `differences`, for a caller that knows which nodes have taken writes."""
+    found, replicated = [], Replicated.by(masters)
     with left.client() as ours, right.client() as theirs:
-        for what, our_side, their_side in _compare(ours, theirs):
-            found.append(
-                f"{what}: {left.name} has {_show(our_side)}, {right.name} has {_show(their_side)}"
-            )
+        for what, our_side, their_side in _compare(ours, theirs, replicated):
+            sides = f"{left.name} has {_show(our_side)}, {right.name} has {_show(their_side)}"
+            found.append(printable(f"{what}: {sides}"))
             if len(found) == _MAX_DIFFERENCES:
                 return [*found, "(and perhaps more)"]
     return found
@@ -41,7 +50,9 @@ def _show(value: object) -> str:
     return "nothing" if value is None else _brief.repr(value)
 
 
-def _compare(ours: Client, theirs: Client) -> Iterator[tuple[str, object, object]]:
+def _compare(
+    ours: Client, theirs: Client, replicated: Replicated
+) -> Iterator[tuple[str, object, object]]:
     digest = _debug(ours, "DIGEST")
     same_values = digest is not None and digest == _debug(theirs, "DIGEST")
     our_libraries, their_libraries = _libraries(ours), _libraries(theirs)
@@ -53,7 +64,10 @@ def _compare(ours: Client, theirs: Client) -> Iterator[tuple[str, object, object
         for client in (ours, theirs):
             client.execute("SELECT", db)
         expiring = any(keyspace.get(f"db{db}", {}).get("expires") for keyspace in keyspaces)
-        for what, our_side, their_side in _compare_db(ours, theirs, not same_values, expiring):
+        for what, our_side, their_side in itertools.chain(
+            _compare_db(ours, theirs, not same_values, expiring),
+            _compare_streams(ours, theirs, replicated),
+        ):
             if our_side != their_side:
                 yield f"db {db} {what}", our_side, their_side
 
@@ -67,15 +81,7 @@ def _compare_db(
         for key in _suspects(ours, theirs, batch) if values else ():
             yield f"key {_show(key)}", _value(ours, key), _value(theirs, key)
         if deadlines:
-            queries = [("PEXPIRETIME", key) for key in batch]
-            for key, a, b in zip(
-                batch, ours.pipeline(queries), theirs.pipeline(queries), strict=True
-            ):
-                if -2 not in (a, b):
-                    yield f"deadline of {_show(key)}", a if a > 0 else None, b if b > 0 else None
-    for key in sorted(_scan(ours, "TYPE", "stream") & _scan(theirs, "TYPE", "stream")):
-        yield f"last id of {_show(key)}", _last_id(ours, key), _last_id(theirs, key)
-        yield f"consumer groups of {_show(key)}", _groups(ours, key), _groups(theirs, key)
+            yield from _compare_deadlines(ours, theirs, batch)
     hashes = sorted(_scan(ours, "TYPE", "hash") & _scan(theirs, "TYPE", "hash"))
     for start in range(0, len(hashes), _BATCH_KEYS):
         batch = hashes[start : start + _BATCH_KEYS]
@@ -83,6 +89,33 @@ def _compare_db(
         for key, field in sorted(sides[0].keys() | sides[1].keys()):
             what = f"deadline of field {_show(field)} of {_show(key)}"
             yield what, sides[0].get((key, field)), sides[1].get((key, field))
+
+
+def _compare_deadlines(
+    ours: Client, theirs: Client, keys: list[bytes]
+) -> Iterator[tuple[str, object, object]]:
+    is_exact = _has_command(ours, "PEXPIRETIME") and _has_command(theirs, "PEXPIRETIME")
+    sides = (_deadlines(client, keys, is_exact) for client in (ours, theirs))
+    for key, a, b in zip(keys, *sides, strict=True):
+        is_near = not is_exact and min(a, b) > 0 and abs(a - b) <= _VAGUE_DEADLINE_MS
+        if -2 not in (a, b) and not is_near:
+            yield f"deadline of {_show(key)}", a if a > 0 else None, b if b > 0 else None
+
+
+def _deadlines(client: Client, keys: list[bytes], is_exact: bool) -> list[int]:
+    if is_exact:
+        return client.pipeline(("PEXPIRETIME", key) for key in keys)
+    (now_s, now_us), *left_ms = client.pipeline([("TIME",), *(("PTTL", key) for key in keys)])
+    now_ms = int(now_s) * 1000 + int(now_us) // 1000
+    return [ms if ms < 0 else now_ms + ms for ms in left_ms]
+
+
+def _compare_streams(
+    ours: Client, theirs: Client, replicated: Replicated
+) -> Iterator[tuple[str, object, object]]:
+    for key in sorted(_scan(ours, "TYPE", "stream") & _scan(theirs, "TYPE", "stream")):
+        for what, our_side, their_side in compare_streams(ours, theirs, key, replicated):
+            yield f"{what} of {_show(key)}", our_side, their_side
 
 
 def _debug(client: Client, *args: bytes | str) -> Any:
@@ -93,7 +126,13 @@ def _debug(client: Client, *args: bytes | str) -> Any:
         return None
 
 
+def _has_command(client: Client, name: str) -> bool:
+    return bool(client.execute("COMMAND", "INFO", name) != [None])
+
+
 def _libraries(client: Client) -> dict[bytes, bytes]:
+    if not _has_command(client, "FUNCTION"):
+        return {}
     libraries = map(as_dict, client.execute("FUNCTION", "LIST", "WITHCODE"))
     return {library[b"library_name"]: library[b"library_code"] for library in libraries}
 
@@ -136,7 +175,7 @@ def _value(client: Client, key: bytes) -> object:
 
 
 def _field_deadlines(client: Client, keys: list[bytes]) -> dict[tuple[bytes, bytes], int]:
-    if client.execute("COMMAND", "INFO", "HPEXPIRETIME") == [None]:
+    if not _has_command(client, "HPEXPIRETIME"):
         return {}
     listed = zip(keys, client.pipeline(("HKEYS", key) for key in keys), strict=True)
     hashes = {key: fields for key, fields in listed if fields}
@@ -148,19 +187,4 @@ def _field_deadlines(client: Client, keys: list[bytes]) -> dict[tuple[bytes, byt
         for (key, fields), reply in zip(hashes.items(), client.pipeline(queries), strict=True)
         for field, deadline_ms in zip(fields, reply, strict=True)
         if deadline_ms > 0
-    }
-
-
-def _last_id(client: Client, key: bytes) -> object:
-    return as_dict(client.execute("XINFO", "STREAM", key))[b"last-generated-id"]
-
-
-def _groups(client: Client, key: bytes) -> dict[bytes, object]:
-    groups = map(as_dict, client.execute("XINFO", "GROUPS", key))
-    return {
-        group[b"name"]: (
-            group[b"last-delivered-id"],
-            client.execute("XPENDING", key, group[b"name"]),
-        )
-        for group in groups
     }

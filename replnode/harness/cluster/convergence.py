@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from replnode.harness.cluster.comparison import differences
+from replnode.harness.cluster.comparison import differences_after
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError
 from replnode.harness.node.node import Node
@@ -56,11 +56,13 @@ class Convergence:
         deadline = time.monotonic() + timeout_s
         previous = None
         while True:
-            master = self._topology().master
+            topology = self._topology()
+            master, masters = topology.master, [topology.master, *topology.former_masters]
             offset = _replication_info(master).get("master_repl_offset")
             self.wait_in_sync((), timeout_s)
             try:
-                found = [line for n in self._live_replicas() for line in differences(master, n)]
+                replicas = self._live_replicas()
+                found = [line for n in replicas for line in differences_after(masters, master, n)]
             except (ConnectionError, ReplyError) as error:
                 # A Sentinel's CLIENT KILL, or a new full sync, can land during the comparison.
                 may_pass = isinstance(error, ConnectionError) or error.code == "LOADING"

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from replnode.harness.cluster.comparison import differences
+from replnode.harness.cluster.comparison import differences_after
 from replnode.harness.cluster.convergence import why_it_cannot_catch_up
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import ReplyError
@@ -26,9 +26,10 @@ def describe_failure(topology: Topology, nodes: list[Node], remarks: list[str]) 
     answering = [node for node in nodes if isinstance(_replication_info(node), dict)]
     if topology.master in answering:
         answering.remove(topology.master)
+        masters = [topology.master, *topology.former_masters]
         for node in answering:
             with contextlib.suppress(OSError, ReplyError):
-                parts += differences(topology.master, node)
+                parts += differences_after(masters, topology.master, node)
     return printable_lines("\n".join(parts + [node.log_tail() for node in nodes]))
 
 

@@ -1,7 +1,7 @@
 """A topology says who should follow whom. Each change makes a new one, so threads may share it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from replnode.harness.errors import HarnessError
 from replnode.harness.node.node import Node
@@ -13,6 +13,7 @@ class Topology:
     upstreams: Mapping[Node, Node] = field(default_factory=dict)
     epoch: int = 0
     """How many times the master has changed."""
+    former_masters: frozenset[Node] = frozenset()
 
     def replicas_of(self, node: Node) -> list[Node]:
         followers = (replica for replica, upstream in self.upstreams.items() if upstream is node)
@@ -33,7 +34,7 @@ class Topology:
             if ancestor is replica:
                 raise HarnessError(f"{replica.name} following {upstream.name} would make a loop")
             ancestor = self.upstreams.get(ancestor)
-        return Topology(self.master, {**self.upstreams, replica: upstream}, self.epoch)
+        return replace(self, upstreams={**self.upstreams, replica: upstream})
 
     def with_master(self, master: Node) -> "Topology":
         """The old master and its own replicas follow `master`; deeper links stay."""
@@ -42,4 +43,4 @@ class Topology:
         moved = dict.fromkeys([self.master, *self.replicas_of(self.master)], master)
         upstreams = {**self.upstreams, **moved}
         del upstreams[master]
-        return Topology(master, upstreams, self.epoch + 1)
+        return Topology(master, upstreams, self.epoch + 1, self.former_masters | {self.master})

@@ -58,7 +58,7 @@ class Node:
         self.faults = Faults(self, self._command)
         self.is_replnode = server == "replnode"
         """For a server given by its command line, this is known once it has started."""
-        self._run_id = ""
+        self._about: dict[str, Any] = {}  # the latest process's INFO server
         self._frozen = False
         self._closed = False
         self._clients: weakref.WeakSet[Client] = weakref.WeakSet()
@@ -323,9 +323,8 @@ class Node:
         with contextlib.suppress(OSError):
             try:
                 with self._connect(timeout=_PROBE_TIMEOUT_S) as probe:
-                    about = parse_info(probe.execute("INFO", "server"))
-                    self._run_id = about.get("run_id", "")
-                    self.is_replnode = "replnode_version" in about
+                    self._about = parse_info(probe.execute("INFO", "server"))
+                    self.is_replnode = "replnode_version" in self._about
                     probe.execute("PING")
             except ReplyError as error:
                 return error.code != "LOADING"

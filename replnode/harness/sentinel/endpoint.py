@@ -158,7 +158,7 @@ class SteeredSentinels:
             self._plan.master_name,
             held or members.topology,
             frozenset(down),
-            {node: node._run_id for node in nodes},
+            {node: node._about.get("run_id", "") for node in nodes},
             frozenset(node for node in nodes if node in strays),
         )
 

@@ -17,7 +17,7 @@ from replnode.harness.access import Access
 from replnode.harness.backends.docker.sweeper import LABEL, connect_to_engine, sweep
 from replnode.harness.backends.process.launcher import start_watcher
 from replnode.harness.backends.process.ports import LOOPBACK
-from replnode.harness.backends.process.programs import Server, command_words
+from replnode.harness.backends.process.programs import Server, command_words, named_version
 from replnode.harness.backends.runtime import Runtime
 from replnode.harness.errors import HarnessError, ServerNotFoundError
 from replnode.harness.node import roles
@@ -169,7 +169,8 @@ class DockerBackend:
         with _engine_errors("list images"):
             if not self._has_image(image):
                 raise ServerNotFoundError(f"Docker has no image {image}: build or pull it first")
-        return ContainerRuntime(self._networks, self._access, name, image, command_words(server))
+        family, _ = named_version(server) or (server, None)
+        return ContainerRuntime(self._networks, self._access, name, image, command_words(family))
 
     def partition(self, node: Node, others: list[Node]) -> None:
         _container_of(node).set_partitioned(True)
@@ -205,6 +206,9 @@ def _container_of(node: Node) -> ContainerRuntime:
 
 
 def _default_image(server: Server) -> str:
+    if versioned := named_version(server):
+        family, version = versioned
+        return f"{_DEFAULT_IMAGES[family].partition(':')[0]}:{version}"
     if isinstance(server, str) and server in _DEFAULT_IMAGES:
         return _DEFAULT_IMAGES[server]
     return os.environ.get("REPLNODE_IMAGE", "replnode:local")

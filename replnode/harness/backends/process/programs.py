@@ -1,4 +1,4 @@
-"""Finds the program behind a server's name."""
+"""Finds the program behind a server's name, such as `redis`, `valkey-9` or a path."""
 
 import functools
 import importlib.util
@@ -32,13 +32,19 @@ def command_words(server: Server) -> list[str]:
     return [_ALIASES.get(words[0], words[0]), *words[1:]]
 
 
+def named_version(server: Server) -> tuple[str, str] | None:
+    """The family and the version in a name such as `redis-8.8`."""
+    found = _VERSIONED.fullmatch(server) if isinstance(server, str) else None
+    return (found[1], found[2]) if found else None
+
+
 def find_program(server: Server) -> list[str]:
     """The command line that starts `server`. For replnode it is empty: the supervisor forks it."""
     if server == "replnode":
         return []
     name, *arguments = command_words(server)
-    if versioned := _VERSIONED.fullmatch(name):
-        return [_find_version(*versioned.groups()), *arguments]
+    if versioned := named_version(name):
+        return [_find_version(*versioned), *arguments]
     path = shutil.which(name) or (_bundled_valkey() if name == "valkey-server" else None)
     if path is None:
         advice = _ADVICE.get(
@@ -49,9 +55,14 @@ def find_program(server: Server) -> list[str]:
     return [os.path.abspath(path), *arguments]
 
 
-@functools.cache
 def version_of(path: str) -> tuple[int, ...]:
     """What the program answers to `--version`, or nothing if that names no version."""
+    found = _VERSION_LINE.search(_version_line(path))
+    return tuple(map(int, found[1].split("."))) if found else ()
+
+
+@functools.cache
+def _version_line(path: str) -> str:
     try:
         answer = subprocess.run(
             [path, "--version"],
@@ -62,15 +73,15 @@ def version_of(path: str) -> tuple[int, ...]:
             timeout=_VERSION_TIMEOUT_S,
         )
     except (OSError, subprocess.TimeoutExpired):
-        return ()
-    found = _VERSION_LINE.search(answer.stdout)
-    return tuple(map(int, found[1].split("."))) if found else ()
+        return ""
+    return answer.stdout
 
 
 def _find_version(family: str, version: str) -> str:
     """The newest server at hand whose version starts with `version`."""
     wanted, name = tuple(map(int, version.split("."))), f"{family}-server"
-    found = {version_of(path): path for path in _installed(name)}
+    # Of two with the same version, the one that is found first wins.
+    found = {version_of(path): path for path in reversed(list(_installed(name)))}
     if fitting := [known for known in found if known[: len(wanted)] == wanted]:
         return found[max(fitting)]
     others = ", ".join(".".join(map(str, known)) for known in sorted(found) if known) or "none"
@@ -91,7 +102,7 @@ def _installed(name: str) -> Iterator[str]:
     paths.append(_bundled_valkey() if name == "valkey-server" else None)
     for path in filter(None, paths):
         # Valkey's packages also install themselves under Redis's name.
-        if name == "valkey-server" or "valkey" not in Path(path).resolve().name:
+        if name == "valkey-server" or _version_line(path).startswith("Redis"):
             yield os.path.abspath(path)
 
 

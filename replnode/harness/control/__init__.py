@@ -1,0 +1,1 @@
+"""Commands that steer a cluster from any language, over RESP or as lines of text."""
