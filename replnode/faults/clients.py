@@ -148,6 +148,8 @@ class ClientFaults:
         ticket = next(self._tickets)
         if rule is not None:
             conversation.decide(ticket, rule)
+            if rule.quota.spent:
+                self.apply()
         if (watcher := self.watcher) is not None:
             asked = [] if rule else self._matching(watcher.rules, conversation, args)
             if asked:

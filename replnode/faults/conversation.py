@@ -223,9 +223,10 @@ class Conversation:
         self._shaper.fault = self._referee.condition_of(self.peer, self.name)
         if self._shaper.fault.cut and not self.half_open:
             self._aborted = True
-        if self.stage is Stage.HOLDING_REQUEST and self._rule is not None and self._rule.released:
+        if self._rule is not None and self._rule.released:
             self._pay_hit()
-            self.stage = Stage.PICKED
+            if self.stage is Stage.HOLDING_REQUEST:
+                self.stage = Stage.PICKED
 
     def abort(self) -> None:
         self._aborted = True

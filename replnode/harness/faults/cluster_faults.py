@@ -36,13 +36,14 @@ class ClusterFaults:
     def partition(self, node: Node) -> None:
         """Part the node from all the others. Both ends of each link hold the fault."""
         node.faults._require_network_faults()
-        if node._relay:  # its link to its master passes the master's relay, not its own
-            for other in self._nodes():
-                other.faults._require_network_faults()
         with self._lock:
             self._parted.add(node)
-            for each in self._nodes():
-                self._part(each)
+            try:
+                self._part(node)
+            except HarnessError:
+                self._parted.discard(node)
+                raise
+            self._tell_others(node)
 
     def isolate(self, node: Node) -> None:
         with self._lock:
@@ -63,9 +64,9 @@ class ClusterFaults:
     def node_starting(self, node: Node) -> None:
         self._director.node_starting(node)
         with self._lock:
-            for other in self._nodes():
-                if other is not node or node._relay:
-                    self._part(other)
+            self._tell_others(node)
+            if node._relay:
+                self._part(node)
 
     def node_returned(self, node: Node) -> None:
         self._director.node_returned(node)
@@ -77,6 +78,12 @@ class ClusterFaults:
 
     def close(self) -> None:
         self._director.close()
+
+    def _tell_others(self, node: Node) -> None:
+        for other in self._nodes():
+            if other is not node:
+                with contextlib.suppress(HarnessError):  # it is busy, or not yet listening
+                    self._part(other)
 
     def _part(self, node: Node) -> None:
         """Give a node its share of the partitions. One that is away gets it when it returns."""

@@ -77,7 +77,8 @@ class Director:
                 nodes = [n for n in self._board.connected() if fault.reaches(n)]
                 if only_on is not None:
                     nodes = [only_on] if only_on in nodes else []
-                fault.healed_on.update([only_on] if only_on else self._nodes())
+                with self.changed:
+                    fault.healed_on.update([only_on] if only_on else self._nodes())
                 answers = self._board.call((n, self._words_to_end(fault, n)) for n in nodes)
                 with self.changed:
                     fault.passed_over.update(dict.fromkeys(itertools.chain(*answers)))
@@ -144,6 +145,7 @@ class Director:
             has_faults = any(fault.reaches(node) for fault in self._standing.values())
             if node._takes_faults and (has_faults or self._recording.reaches(node)):
                 self._connect(node, is_starting=True)
+            self._board.call([(node, [b"ping"])])  # once thawed, it has yet to read what it missed
 
     def describe(self) -> list[str]:
         with self.changed:
@@ -218,17 +220,20 @@ class Director:
                     self._decide(request, connection, rule_ids.split(b","))
             case [b"ran", ticket] if (node, ticket) in self._in_doubt:
                 self._in_doubt[node, ticket].ran = True
-                if self._in_doubt[node, ticket].fault is None:
+                if self._in_doubt[node, ticket].fault in (None, Action.HOLD_REQUEST.value):
                     del self._in_doubt[node, ticket]
-            case [b"hit", ticket, rule_id] if rule_id in self._standing:
-                fault = self._standing[rule_id]
-                fault.hits += 1
-                fault.latest = self._in_doubt.get((node, ticket), fault.latest)
+            case [b"hit", ticket, rule_id]:
+                hit = self._in_doubt.pop((node, ticket), None)
+                if hit and hit.fault == Action.HOLD_REQUEST.value:  # it may yet run
+                    self._in_doubt[node, ticket] = hit
+                if fault := self._standing.get(rule_id):
+                    fault.hits, fault.latest = fault.hits + 1, hit or fault.latest
             case [b"stranger", connection]:
                 self._inquirer.submit(self._identify, node, connection)
 
     def _decide(self, request: Request, connection: bytes, rule_ids: Args) -> None:
-        rules = [self._standing[rule_id] for rule_id in rule_ids if rule_id in self._standing]
+        known = (self._standing[rule_id] for rule_id in rule_ids if rule_id in self._standing)
+        rules = [rule for rule in known if rule.reaches(request.node)]
         due = first_due([rule.quota for rule in rules])
         if due is None:
             self._board.send(request.node, b"decide", connection, b"")
@@ -264,8 +269,11 @@ def _is_deaf(node: Node) -> bool:
 def _is_attaching(replica: Node, upstream: Node) -> bool:
     if replica.frozen:
         return False
-    with contextlib.suppress(OSError, ReplyError), replica._connect(timeout=_PATIENCE_S) as client:
-        match client.execute("ROLE"):
-            case [b"slave", _, port, state, _]:
-                return bool(port == upstream.port and state in _ATTACHING)
-    return False
+    try:
+        with replica._connect(timeout=_PATIENCE_S) as client:
+            role = client.execute("ROLE")
+    except TimeoutError:  # with TLS, Redis serves nobody while it awaits its master's PONG
+        return not replica.is_replnode
+    except (OSError, ReplyError):
+        return False
+    return bool(role[0] == b"slave" and role[2] == upstream.port and role[3] in _ATTACHING)

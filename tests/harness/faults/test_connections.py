@@ -1,5 +1,7 @@
 """Faults on whole connections, who is spared, and the record of requests."""
 
+import random
+import threading
 import time
 
 import pytest
@@ -123,7 +125,39 @@ def test_a_subscriber_behind_a_fault_meets_its_output_limit(cluster, app):
     cluster.master.execute("CONFIG", "SET", "client-output-buffer-limit", "pubsub 1mb 0 0")
     app.execute("SUBSCRIBE", "news")
     with cluster.clients().blackhole():
-        wait_until(lambda: not cluster.master.client().execute("PUBLISH", "news", "x" * 900_000))
+        publisher, burst = cluster.master.client(), [("PUBLISH", "news", "x" * 4000)] * 200
+        wait_until(lambda: not all(publisher.pipeline(burst)))
+
+
+def test_faults_that_come_and_go_lose_and_reorder_nothing(cluster, connect):
+    stop, totals = threading.Event(), {}
+
+    def work(key, app):
+        rng, count = random.Random(key), 0
+        while not stop.is_set():
+            size, padding = rng.choice([1, 1, 20]), b"x" * rng.choice([1, 1, 40_000])
+            replies = app.pipeline([("INCR", key), ("ECHO", padding)] * size)
+            assert replies == [r for n in range(size) for r in (count + n + 1, padding)]
+            count += size
+        totals[key] = count
+
+    threads = [threading.Thread(target=work, args=[key, connect()]) for key in "abc"]
+    for thread in threads:
+        thread.start()
+    rng = random.Random(1)
+    try:
+        for _ in range(40):
+            clients = cluster.clients()
+            with rng.choice([clients.blackhole, lambda: clients.fragment(30_000)])():
+                pass
+            picked = clients.on(rng.choice(["INCR", "ECHO"]), skip=rng.randrange(3), times=2)
+            with rng.choice([picked.hold_reply, picked.hold_request])() as held:
+                held.wait()
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+    assert totals == {key: int(cluster.master.execute("GET", key)) for key in "abc"}
 
 
 def test_requests_are_recorded_in_one_order_and_outlast_their_node(cluster, connect):
