@@ -7,10 +7,10 @@ import pytest
 from replnode.harness import Client
 from tests.support import assert_no_traceback, require_server
 
-OLDER = [pytest.param(name, marks=pytest.mark.soak) for name in ("redis-6.2", "redis-7.2")]
+MORE = [pytest.param(n, marks=pytest.mark.soak) for n in ("valkey-9", "redis-6.2", "redis-7.2")]
 
 
-@pytest.fixture(params=["replnode", "redis-8.8", "valkey-9", *OLDER])
+@pytest.fixture(params=["replnode", "redis-8.8", *MORE])
 def server(request):
     require_server(request.param)
     return request.param

@@ -148,7 +148,7 @@ def test_faults_that_come_and_go_lose_and_reorder_nothing(cluster, connect):
     try:
         for _ in range(40):
             clients = cluster.clients()
-            with rng.choice([clients.blackhole, lambda: clients.fragment(30_000)])():
+            with clients.blackhole() if rng.random() < 0.5 else clients.fragment(30_000):
                 pass
             picked = clients.on(rng.choice(["INCR", "ECHO"]), skip=rng.randrange(3), times=2)
             with rng.choice([picked.hold_reply, picked.hold_request])() as held:
