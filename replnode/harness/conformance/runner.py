@@ -62,7 +62,7 @@ class Settings:
         usable = [version for version in own if version_scenario(version) not in self.unsupported]
         if not set(usable) - {VALKEY_VERSION}:
             usable = own  # a client must read some version, so it has only skipped these rows
-        return Terms(tuple(usable), self.timeout_s, self.repl_timeout_s)
+        return Terms(tuple(usable), self.timeout_s, self.repl_timeout_s, self.unsupported)
 
 
 def run(scenarios: Sequence[Scenario], settings: Settings) -> Generator[Result, None, None]:

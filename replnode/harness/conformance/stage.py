@@ -44,6 +44,7 @@ class Terms:
     rdb_versions: tuple[int, ...]  # those that this master may send this client
     timeout_s: float
     repl_timeout_s: float
+    unsupported: frozenset[str]
 
 
 class Stage:

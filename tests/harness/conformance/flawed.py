@@ -184,8 +184,12 @@ class Replica:
             self.replid, self.offset = replid, offset
         rdb = self.payload(self.line(self.flaw != "trips on newlines before the snapshot"))
         self.phase = "loading"
+        if self.flaw == "acknowledges on receipt":
+            self.send("REPLCONF", "ACK", offset)
         self.load(rdb)
         self.replid, self.offset = replid, offset
+        if self.flaw == "hangs up after the snapshot":
+            raise ConnectionError
 
     def payload(self, header):
         if not header.startswith("$EOF:"):

@@ -33,6 +33,8 @@ HARMLESS = [
     ("cut-in-transaction", KEEPS_HALF, PASSED, "wire and data; note: .* resumed inside"),
     ("nomasterlink", "falls back to SYNC", PASSED, "note: it falls back to SYNC"),
     ("diskless-transfer", "never acknowledges offset 0", PASSED, "wire and data$"),
+    ("disk-transfer", "hangs up after the snapshot", PASSED, "note: .* and then resumed"),
+    ("unknown-type", "acknowledges on receipt", PASSED, "note: .* before it has read it"),
     ("rdb-channel", "offers no second channel", NOT_JUDGED, "did not send REPLCONF capa rdb-ch"),
     ("dual-channel", "offers no second channel", NOT_JUDGED, "did not send REPLCONF capa dual"),
     ("full-sync", "needs CONFIG", NOT_JUDGED, "the kit's master lacks CONFIG"),
@@ -78,7 +80,6 @@ def test_resuming_inside_a_transaction_is_not_judged_without_a_target(start_node
     ],
 )
 def test_a_real_master_agrees(start_node, quirk, is_harmless):
-    # A master's first timer tick moves its offset off 0, but only if it has a replica by then.
     master, target = start_node("redis-7.2", repl_ping_replica_period=3600), start_node()
     values = {"host": master.host, "port": master.port, "user": "", "password": ""}
     values |= {"target_host": target.host, "target_port": target.port}
@@ -116,6 +117,13 @@ def test_a_bug_in_one_type_fails_one_row_and_hides_no_other_type():
     assert list(failed) == ["type-zset", "rdb-6"], explain(results)
     assert re.fullmatch("with type-list alone, .*'list:small' in db 0 is missing", failed["rdb-6"])
     assert spared == {"rdb-11": "it needs type-zset to pass first; the rest of it is right"}
+
+
+def test_an_unsupported_type_is_left_out_of_the_other_snapshots():
+    client = InThread(flawed_client("crashes on sorted sets"))
+    settings = Settings(client, target=FRESH_TARGET, unsupported=frozenset(["type-zset"]))
+    (result,) = run(select(["rdb-11"]), settings)
+    assert remark(result) == "wire and data; note: it is spared type-zset, as unsupported"
 
 
 def test_a_client_that_cannot_sync_at_all_fails_one_row():

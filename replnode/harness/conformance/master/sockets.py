@@ -36,7 +36,7 @@ class Link:
         self._master, self._socket, self.number = master, connection, number
         self.greeter = Greeter(master.product, master.door, master.history, number)
         self.request: SyncRequest | None = None
-        self.closed = False
+        self.closed = self._is_cut = False
         self.acks: deque[int] = deque(maxlen=_MAX_ACKS)
         self.acked = -1  # the highest of them, which is all that a master keeps
         self.heard_s = time.monotonic()
@@ -67,6 +67,7 @@ class Link:
 
     def cut(self) -> None:
         """Reading goes on, since a reset could cost the client bytes that it has been sent."""
+        self._is_cut = True
         self.send(b"", "closes the connection")
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
@@ -138,7 +139,7 @@ class Link:
             )
         elif (offset := parse_int(args[2])) is None:
             self._master.note(f"sent {show_command(args)}, which a master ignores")
-        else:
+        elif not self._is_cut:  # a real master would never have read it
             self._hear_ack(offset)
 
     def _hear_ack(self, offset: int) -> None:

@@ -55,6 +55,9 @@ def _values(stage: Stage, types: tuple[SampleType, ...], version: int | None = N
     stage.expect_psync()
     if version == VALKEY_VERSION and not stage.link.greeter.is_valkey_9:
         raise NotJudged("the client did not send REPLCONF version 9.0.0 or later")
+    if version and (lacking := [it for it in types if it.is_among(stage.terms.unsupported)]):
+        stage.master.note(f"is spared {', '.join(it.scenario for it in lacking)}, as unsupported")
+        types = tuple(it for it in types if it not in lacking)
     version = version or stage.rdb_version
     for kind in types:
         if not kind.fits(version):
@@ -72,11 +75,11 @@ def _masters(*versions: int) -> tuple[Product, ...]:
 def _type_scenarios() -> Iterator[Scenario]:
     for kind in TYPES:
         yield _data(
-            f"type-{kind.name}",
+            kind.scenario,
             kind.summary,
             partial(_values, types=(kind,)),
             masters=_masters(*filter(kind.fits, WRITERS)),
-            builds_on=(f"type-{kind.name.partition('-')[0]}",),
+            builds_on=(kind.base_scenario,),
         )
     yield _data("type-function", "a function library", _functions)
 
@@ -87,7 +90,7 @@ def _version_scenarios() -> Iterator[Scenario]:
             tuple(it for it in TYPES if it.fits(version)),
             partial(_values, version=version),
         )
-        parts = [Scenario(f"type-{it.name}", "", partial(play, types=(it,))) for it in types]
+        parts = [Scenario(it.scenario, "", partial(play, types=(it,))) for it in types]
         yield _data(
             version_scenario(version),
             f"every type of key, as {writer.rpartition('.')[0]} writes it",

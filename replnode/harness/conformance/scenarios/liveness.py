@@ -40,16 +40,20 @@ def _getack(stage: Stage) -> None:
         stage.master.note("passes REPLCONF on to the target, which never answers it")
 
 
-def _watch(stage: Stage, is_over: Callable[[], bool], when: str) -> None:
-    """Send PINGs, as a master does, and fail a client that it would drop for its silence."""
-    link, limit_s = stage.link, stage.terms.repl_timeout_s
+def _watch(stage: Stage, is_over: Callable[[], bool], when: str) -> bool:
+    """Send PINGs, as a master does, and fail a client that it would drop for its silence.
+
+    Returns whether the client spoke steadily.
+    """
+    link, limit_s, is_steady = stage.link, stage.terms.repl_timeout_s, True
     while True:
         heard_s = link.heard_s
         is_done = stage.wait(is_over, _PING_PERIOD_S, f"staying attached {when}")
-        if link.heard_s - heard_s > _WATCH_S + _PING_PERIOD_S:
+        if link.heard_s - heard_s > _WATCH_S:
+            is_steady = False
             stage.master.note(f"is silent for seconds {when}, so a short repl-timeout drops it")
         if is_done:
-            return
+            return is_steady
         if time.monotonic() - link.heard_s > limit_s:
             raise Failed(f"said nothing for the repl-timeout of {limit_s:g} s {when}")
         stage.history.emit(b"ping")
@@ -79,12 +83,15 @@ def _slow_load(stage: Stage) -> None:
         def has_loaded() -> bool:
             return not is_stalled and link.acked >= offset
 
-        _watch(stage, lambda: has_loaded() or link.heard_s > sent_s + _WATCH_S, "while it loaded")
-        load_s, spoke = time.monotonic() - sent_s, not has_loaded()
+        is_steady = _watch(
+            stage, lambda: has_loaded() or link.heard_s > sent_s + _WATCH_S, "while it loaded"
+        )
+        load_s = time.monotonic() - sent_s
+        spoke = not has_loaded() or (is_steady and load_s > _WATCH_S)
     finally:
         if target is not None and is_stalled:
             target.release_writes()
-    if not stage.wait(lambda: link.acked >= offset, 0):
+    if link.acked < offset:
         stage.ask_for_ack()
         stage.wait(lambda: link.acked >= offset or link.closed, 4 * stage.timeout_s)
     finish(stage)

@@ -146,6 +146,18 @@ class SampleType:
     make: Callable[[int], Samples]  # takes the RDB version
     least_version: int = 0
 
+    @property
+    def scenario(self) -> str:
+        return f"type-{self.name}"
+
+    @property
+    def base_scenario(self) -> str:
+        """That of the type which this one adds to, or else its own."""
+        return f"type-{self.name.partition('-')[0]}"
+
+    def is_among(self, scenarios: frozenset[str]) -> bool:
+        return self.scenario in scenarios or self.base_scenario in scenarios
+
     def fits(self, version: int) -> bool:
         """Valkey's format holds what Redis's version 12 does."""
         like = FIRST_WITH_FIELD_DEADLINES if version == VALKEY_VERSION else version
