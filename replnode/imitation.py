@@ -41,6 +41,8 @@ class Server:
     survives_disk_failure: bool = True  # under `appendfsync always`, and as a replica
     keeps_data_for_unreadable_rdb: bool = True  # sent by its master
     acknowledges_promptly: bool = True  # as soon as it has applied more, not once a second
+    doubts_own_writes: bool = True  # a replica that wrote by itself offers its history to nobody
+    waits_for_open_unit: bool = True  # WAIT inside MULTI or a script counts their unsent writes
 
     # Replies.
     queues_only_with_room: bool = True  # at `maxmemory`, MULTI refuses even a read
@@ -89,6 +91,8 @@ _REAL = Server(
     survives_disk_failure=False,
     keeps_data_for_unreadable_rdb=False,
     acknowledges_promptly=False,
+    doubts_own_writes=False,
+    waits_for_open_unit=False,
     queues_only_with_room=False,
     ignores_block_in_scripts=True,
     knows_claim_option=False,

@@ -14,7 +14,7 @@ from replnode.engine.latency import LatencyMonitor
 from replnode.engine.memory_limit import MemoryLimit
 from replnode.engine.monitoring import SlowLog
 from replnode.engine.pubsub import PubSub
-from replnode.engine.session import Accounts, Kind, Link, Session, Sessions
+from replnode.engine.session import Accounts, ErrorListener, Kind, Link, Session, Sessions
 from replnode.engine.stats import Stats
 from replnode.engine.table import CommandTable
 from replnode.events import Event
@@ -76,9 +76,11 @@ class Engine:
         config.watch(["client-output-buffer-limit"], self._set_output_limit)
         self._set_output_limit()
 
-    def open_session(self, kind: Kind, link: Link | None = None) -> Session:
+    def open_session(
+        self, kind: Kind, link: Link | None = None, on_error: ErrorListener | None = None
+    ) -> Session:
         """A client or a master is listed in `sessions` until `sessions.remove`."""
-        session = Session(self.keyspace, self.config, kind, link)
+        session = Session(self.keyspace, self.config, kind, link, on_error)
         if kind in (Kind.CLIENT, Kind.MASTER):
             self.sessions.add(session)
             session.close_callbacks.append(lambda reason: self.detach(session))

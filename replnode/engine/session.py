@@ -18,6 +18,9 @@ from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Keyspace
 
+# Told of each error reply, also inside EXEC. The command is None if it is unknown.
+ErrorListener = Callable[[CommandError, Command | None, Args], None]
+
 
 class Kind(enum.Enum):
     CLIENT = enum.auto()
@@ -167,7 +170,12 @@ class Session:
     )
 
     def __init__(
-        self, keyspace: Keyspace, config: Config, kind: Kind = Kind.CLIENT, link: Link | None = None
+        self,
+        keyspace: Keyspace,
+        config: Config,
+        kind: Kind = Kind.CLIENT,
+        link: Link | None = None,
+        on_error: ErrorListener | None = None,
     ) -> None:
         self.keyspace, self.config, self.kind = keyspace, config, kind
         self.link = link or Link()
@@ -194,8 +202,7 @@ class Session:
         self.replica: Any = None  # replication's own record of this peer
         self.last_command: Command | None = None
         self.created_s = self.last_active_s = time.monotonic()
-        # Called for each error reply, also inside EXEC. The command is None if it is unknown.
-        self.on_error: Callable[[CommandError, Command | None, Args], None] | None = None
+        self.on_error = on_error
         # Each is called once, with the reason, when the session ends.
         self.close_callbacks: list[Callable[[str], None]] = []
 

@@ -24,6 +24,7 @@ from replnode.commands.transactions import TransactionCommands
 from replnode.config import Config
 from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
+from replnode.replication.history.history import History
 from replnode.replication.service import Replication
 from replnode.server.client_faults import ClientFaultCommands
 from replnode.server.client_loop import ClientLoop
@@ -58,11 +59,12 @@ async def _run(config: Config, process: Process) -> None:
     engine = Engine(config, data_families(), Users)
     assert isinstance(engine.accounts, Users)
     access = AccessControl(config, engine.table, engine.accounts)
-    persistence = Persistence(engine)
+    history = History(engine)
+    persistence = Persistence(engine, history)
     loop = ClientLoop(engine, persistence)
     client_faults = ClientFaultCommands(engine, loop)
     listeners = Listeners(engine, loop)
-    replication = Replication(engine, persistence, listeners)
+    replication = Replication(engine, persistence, listeners, history)
     expiry = ActiveExpiry(engine.keyspace)
     housekeeping = Housekeeping(engine, expiry)
     clients = ClientCommands(engine)
