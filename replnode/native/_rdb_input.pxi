@@ -78,11 +78,30 @@ cdef inline bytes item_text(Item* item):
     return integer_text(item.number) if item.text.start == NULL else copy_of(item.text)
 
 
+cdef inline bint parse_decimal(Span text, double* score) noexcept:
+    """For a few digits around a point. Both operands are exact, so the quotient rounds right."""
+    cdef size_t index, negative = text.size > 0 and text.start[0] == c'-'
+    cdef double digits = 0, scale = 0
+    if not negative < text.size <= 15:
+        return False
+    for index in range(negative, text.size):
+        if c'0' <= text.start[index] <= c'9':
+            digits, scale = digits * 10 + (text.start[index] - c'0'), scale * 10
+        elif text.start[index] == c'.' and not scale and index > negative:
+            scale = 1
+        else:
+            return False
+    score[0] = (-digits if negative else digits) / max(scale, 1)
+    return True
+
+
 cdef bint item_score(Item* item, double* score) noexcept:
     cdef char[MAX_SCORE_BYTES + 1] text
     cdef char* end
     if item.text.start == NULL:
         score[0] = <double>item.number
+        return True
+    if parse_decimal(item.text, score):
         return True
     if item.text.size > MAX_SCORE_BYTES:
         return False

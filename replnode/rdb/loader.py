@@ -1,5 +1,6 @@
 """The loader is the parser that a node runs: it puts each key of a snapshot into a keyspace."""
 
+import gc
 from collections.abc import Callable
 
 from replnode import log
@@ -101,4 +102,7 @@ class Loader(Parser):
         if not self._replace and (names := existing.keys() & self.libraries):
             raise RdbError(f"Library {min(names).decode()} already exists")
         existing.update(self.libraries)
+        # A node runs the collector by hand, on young objects. It would walk all that was loaded.
+        if not gc.isenabled():
+            gc.freeze()
         super()._complete()
