@@ -26,7 +26,7 @@ OWN_SHAPE = {
 }
 # Words that servers take without listing them, and those of Valkey's that we do not take.
 UNLISTED_WORDS = {"client|list": {"SLAVE", "PRIMARY"}, "xread": {"+"}}
-WORDS_WE_LACK = {"bgsave": {"CANCEL"}, "shutdown": {"SAFE", "FAILOVER"}}
+WORDS_WE_LACK = {"bgsave": {"CANCEL"}}
 REQUESTS = """
 SET k v IFEQ old; SET k v GET ifne old; SET IFEQ IFNE; SET k v EX 100 IFDEQ 0123456789abcdef;
 BITOP DIFF d a b; BITOP AND DIFF ONE; HSCAN h 0 COUNT 5 NOVALUES; HSCAN NOVALUES 0 MATCH NOVALUES;

@@ -13,7 +13,7 @@ from replnode.engine.arguments import (
     wrong_subcommand,
 )
 from replnode.engine.core import Engine
-from replnode.engine.session import Session
+from replnode.engine.session import Kind, Session
 from replnode.engine.table import command
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, Verbatim, raw, text
 from replnode.resp.requests import Args
@@ -35,7 +35,8 @@ def describe(session: Session) -> str:
     """The session's line in CLIENT LIST."""
     now_s, link, transaction = time.monotonic(), session.link, session.transaction
     queued_bytes = transaction.size_bytes if transaction else 0
-    output_bytes = link.pending_bytes + link.owed_bytes()
+    is_replica = session.kind is Kind.REPLICA and session.replica
+    output_bytes = link.pending_bytes + (session.replica.owed_bytes if is_replica else 0)
     shows_capa = session.config.imitated.redirects
     fields = {
         "id": session.id,

@@ -20,7 +20,6 @@ from replnode.commands.scripting.functions import FunctionCommands
 from replnode.commands.scripting.libraries import Libraries
 from replnode.commands.scripting.runner import Runner
 from replnode.commands.scripting.scripts import ScriptCommands
-from replnode.commands.scripting.source import admit_by_flags
 from replnode.engine.core import Engine
 from replnode.engine.session import Kind
 
@@ -34,13 +33,6 @@ class Scripting:
         functions = FunctionCommands(self._libraries, runner)
         for owner in (runner, scripts, functions):
             engine.table.register(owner)
-        for name, find_flags in (
-            ("eval", scripts.flags_by_source),
-            ("evalsha", scripts.flags_by_digest),
-            ("fcall", functions.flags_by_name),
-        ):
-            for command in (engine.table[name], engine.table[f"{name}_ro"]):
-                admit_by_flags(command, find_flags)
 
     def memory(self) -> dict[str, int]:
         """The scripting fields of INFO memory."""

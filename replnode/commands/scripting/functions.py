@@ -4,9 +4,10 @@ from replnode.commands.scripting.interpreter import Function
 from replnode.commands.scripting.libraries import Libraries, Library
 from replnode.commands.scripting.runner import Runner, key_count
 from replnode.commands.scripting.scripts import is_flush_mode, runs_script
-from replnode.commands.scripting.source import KNOWN_FLAGS, Flags, library_name
+from replnode.commands.scripting.source import KNOWN_FLAGS, command_flags, library_name
 from replnode.engine.session import Session
 from replnode.engine.table import command
+from replnode.imitation import REPLNODE
 from replnode.rdb import RdbError, dump_libraries, restore_libraries
 from replnode.resp.glob import matcher
 from replnode.resp.replies import OK, CommandError, Reply, SetReply, text
@@ -17,11 +18,13 @@ class FunctionCommands:
     def __init__(self, libraries: Libraries, runner: Runner) -> None:
         self._libraries, self._runner = libraries, runner
 
-    def flags_by_name(self, args: Args) -> Flags:
+    def flags_by_name(self, args: Args) -> int:
         function = self._libraries.find(args[1])
-        return function.flags if function else None
+        return command_flags(args, function.flags if function else None)
 
-    @runs_script("fcall", read_only_summary="Call a function that is flagged no-writes.")
+    @runs_script(
+        "fcall", "flags_by_name", read_only_summary="Call a function that is flagged no-writes."
+    )
     def fcall(self, session: Session, args: Args) -> Reply:
         """Call a library's function."""
         self._runner.announce(session, args)
@@ -120,6 +123,8 @@ class FunctionCommands:
             for name, source in sources.items()
         }
         self._libraries.install(kept, added)
+        if session.config.imitated is REPLNODE:  # a replica refuses a payload newer than itself
+            session.replicate(*args[:2], dump_libraries(sources), *args[3:])
         return OK
 
     @command("function|kill", 2, "noscript allow_busy", acl="scripting")

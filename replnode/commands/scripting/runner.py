@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from replnode import log
 from replnode.commands.scripting.conversions import LuaValue, script_error
 from replnode.commands.scripting.interpreter import Function, Interpreter, ScriptFailed, Stop
-from replnode.commands.scripting.source import Flags, allows_oom
+from replnode.commands.scripting.source import Flags, allows_oom, is_read_only_form
 from replnode.engine.arguments import NOT_AN_INTEGER, integer
 from replnode.engine.core import Events
 from replnode.engine.executor import Executor
@@ -30,7 +30,6 @@ _NOT_FROM_SCRIPT = "ERR This Redis command is not allowed from script"
 _NEEDS_ALLOW_OOM = (
     "OOM allow-oom flag is not set on the script, can not run it when used memory > 'maxmemory'"
 )
-_UNDERSCORE = ord("_")
 _NOTHING: dict[bytes, tuple[Handler, int, int, Command]] = {}
 _FIRST_RANDOM_STATE = 0x1234ABCD330E
 
@@ -107,7 +106,7 @@ class Runner:
     ) -> Reply:
         """Run a script for the request `args`, which names `count` keys."""
         gate, session, user = self._gate, self._session, caller.user
-        read_only = args[0][-3] == _UNDERSCORE  # as in EVAL_RO
+        read_only = is_read_only_form(args)
         if flags is not None or gate.stale:
             read_only = self._check_declared(caller, flags, read_only)
         session.db, session.user, session.targets = caller.db, user, caller.targets
@@ -175,6 +174,8 @@ class Runner:
             command = self._admit(run, args)
         if command.flags & WRITE:
             run.wrote = True
+            if session.targets != run.caller.targets:  # after redis.set_repl, the copies differ
+                session.keyspace.unjournalled += 1
         session.protocol = self.protocol
         return self._executor.call(session, command, args)
 

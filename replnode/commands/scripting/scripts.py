@@ -6,7 +6,7 @@ from replnode.commands.scripting.cache import ScriptCache, compile_script
 from replnode.commands.scripting.debugger import Debugger
 from replnode.commands.scripting.interpreter import Interpreter
 from replnode.commands.scripting.runner import Runner, key_count
-from replnode.commands.scripting.source import Flags, script_flags
+from replnode.commands.scripting.source import command_flags, script_flags
 from replnode.engine.session import Session
 from replnode.engine.table import F, command, counted_keys
 from replnode.resp.replies import OK, CommandError, Reply
@@ -16,11 +16,16 @@ _NO_SCRIPT = "NOSCRIPT No matching script. Please use EVAL."
 _DEBUGGING = "lua-debug"  # in `session.flags`
 
 
-def runs_script(name: str, read_only_summary: str) -> Callable[[F], F]:
+def runs_script(name: str, flags_for: str, read_only_summary: str) -> Callable[[F], F]:
     """Declare a command and its `_ro` form."""
     flags = "noscript skip_monitor no_mandatory_keys stale"
     writing = command(
-        name, -3, f"{flags} may_replicate", acl="scripting", keys=counted_keys(2, "rw")
+        name,
+        -3,
+        f"{flags} may_replicate",
+        acl="scripting",
+        keys=counted_keys(2, "rw"),
+        flags_for=flags_for,
     )
     reading = command(
         f"{name}_ro",
@@ -28,6 +33,7 @@ def runs_script(name: str, read_only_summary: str) -> Callable[[F], F]:
         f"{flags} readonly",
         acl="scripting",
         keys=counted_keys(2, "r"),
+        flags_for=flags_for,
         summary=read_only_summary,
     )
     return lambda handler: writing(reading(handler))
@@ -41,17 +47,19 @@ class ScriptCommands:
     def __init__(self, cache: ScriptCache, runner: Runner) -> None:
         self._cache, self._runner = cache, runner
 
-    def flags_by_source(self, args: Args) -> Flags:
+    def flags_by_source(self, args: Args) -> int:
         try:
-            return script_flags(args[1])
+            return command_flags(args, script_flags(args[1]))
         except CommandError:  # running it reports this
-            return None
+            return command_flags(args, None)
 
-    def flags_by_digest(self, args: Args) -> Flags:
+    def flags_by_digest(self, args: Args) -> int:
         script = self._cache.scripts.get(args[1].lower())
-        return script.flags if script else None
+        return command_flags(args, script.flags if script else None)
 
-    @runs_script("eval", read_only_summary="Run a Lua script that may not write.")
+    @runs_script(
+        "eval", "flags_by_source", read_only_summary="Run a Lua script that may not write."
+    )
     def eval(self, session: Session, args: Args) -> Reply:
         """Run a Lua script."""
         self._runner.announce(session, args)
@@ -60,7 +68,9 @@ class ScriptCommands:
         count = key_count(args)
         return self._run(session, args, count, self._cache.add(args[1], keep=False))
 
-    @runs_script("evalsha", read_only_summary="Run a cached script that may not write.")
+    @runs_script(
+        "evalsha", "flags_by_digest", read_only_summary="Run a cached script that may not write."
+    )
     def evalsha(self, session: Session, args: Args) -> Reply:
         """Run a cached script, given its SHA-1."""
         self._runner.announce(session, args)

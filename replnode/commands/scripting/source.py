@@ -1,9 +1,17 @@
 """Reads the name and flags on a script's first line, and prepares the text that Lua is given."""
 
 import re
-from collections.abc import Callable
 
-from replnode.engine.table import DENYOOM, MAY_REPLICATE, STALE, WRITE, Command
+from replnode.engine.table import (
+    DENYOOM,
+    MAY_REPLICATE,
+    NO_MANDATORY_KEYS,
+    NOSCRIPT,
+    READONLY,
+    SKIP_MONITOR,
+    STALE,
+    WRITE,
+)
 from replnode.resp.quoting import split_words
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
@@ -101,21 +109,23 @@ def without_api_tail_calls(code: bytes) -> bytes:
     return b"".join([*pieces, code[copied:]])
 
 
-def admit_by_flags(command: Command, find_flags: Callable[[Args], Flags]) -> None:
-    """Have the gate treat each call of `command` as what its script declares itself to be."""
+def command_flags(args: Args, flags: Flags) -> int:
+    """The flags by which the gate judges a request: what its script declares itself to be."""
+    bits = NOSCRIPT | SKIP_MONITOR | NO_MANDATORY_KEYS
+    if is_read_only_form(args):
+        bits |= READONLY
+    if flags is None:
+        return bits | STALE | (0 if bits & READONLY else MAY_REPLICATE)
+    if "no-writes" not in flags:
+        bits |= WRITE
+    if "allow-stale" in flags:
+        bits |= STALE
+    return bits if allows_oom(flags) else bits | DENYOOM
 
-    def flags_for(args: Args) -> int:
-        flags = find_flags(args)
-        if flags is None:
-            return command.flags
-        declared = 0 if "no-writes" in flags else WRITE
-        if "allow-stale" in flags:
-            declared |= STALE
-        if not allows_oom(flags):
-            declared |= DENYOOM
-        return command.flags & ~(STALE | MAY_REPLICATE | DENYOOM) | declared
 
-    command.flags_for = flags_for
+def is_read_only_form(args: Args) -> bool:
+    """Whether the request is EVAL_RO, EVALSHA_RO or FCALL_RO."""
+    return args[0][-3:-2] == b"_"
 
 
 def _shebang_words(source: bytes, error: str) -> list[str]:

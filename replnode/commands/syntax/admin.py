@@ -69,7 +69,7 @@ failover: [TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]
 wait: replicas:int milliseconds
 waitaof: local:int replicas:int milliseconds
 bgsave: [SCHEDULE]
-shutdown: [NOSAVE | SAVE] [NOW] [FORCE] [ABORT]
+shutdown: [NOSAVE | SAVE] [NOW] [FORCE] [SAFE@valkey] [FAILOVER@valkey] [ABORT]
 
 monitor command command|count config|resetstat config|rewrite slowlog|len slowlog|reset
 latency|doctor latency|latest memory|doctor memory|purge memory|stats module|list
