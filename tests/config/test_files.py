@@ -121,7 +121,7 @@ def test_directives_without_effect_are_named_once(load):
         ('logfile "a\\x00"', "NUL"),
         ("dbfilename ../x.rdb", "can't be a path"),
         ("dir /no/such/place", "No such file or directory"),
-        ("rdb-version 8", "between 9 and 12"),
+        ("rdb-version 8", "between 9 and 14"),
         ("include /no/such.conf", "can't open config file"),
     ],
 )
