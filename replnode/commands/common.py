@@ -30,6 +30,12 @@ def added_in(servers: str, what: str = "It") -> str:
     return f"{what} is not in Redis 7.2, and came with {servers}."
 
 
+def reworded(session: Session, message: str, argument: bytes = b"") -> CommandError:
+    """An error as the imitated server words it. `{}` in it stands for `argument`."""
+    message = session.config.imitated.rewordings.get(message, message)
+    return CommandError(message.format(text(argument.partition(b"\0")[0])))
+
+
 def in_pairs(items: Iterable[T]) -> Iterator[tuple[T, T]]:
     remaining = iter(items)
     return zip(remaining, remaining, strict=True)

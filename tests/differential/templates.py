@@ -165,7 +165,8 @@ FIELD_WRITES = _lines("""
 REDIS_8_FIELDS = _lines("""
     2* HPEXPIREAT <hash> <far_ms> FIELDS #{<member>} [NX / XX / GT / LT]
     2* HGETEX <hash> FIELDS #{<member>} [PERSIST / PXAT <far_ms> / EXAT 5]
-    2* !HSETEX <hash> [FNX] FIELDS #{<member> <value>} [KEEPTTL / PXAT <far_ms> / PXAT 5] [FXX]
+    2* HSETEX <hash> [FNX] FIELDS #{<member> <value>} [KEEPTTL / PXAT <far_ms>] [FXX]
+    !HSETEX <hash> PXAT 5 FIELDS 1 <member> <value>
     (HPERSIST / HPEXPIRETIME / HGETDEL) <hash> FIELDS #{<member>}
 """)
 
@@ -198,6 +199,20 @@ VALKEY_9 = _lines("""
     2* !GEOSEARCH <places> BYPOLYGON <polygon> [ASC / DESC] [COUNT 3 [ANY]] [WITHDIST] [WITHHASH]
     !GEOSEARCHSTORE g3 <places> BYPOLYGON <polygon> [STOREDIST]
     !ZSCAN <places> 0 COUNT 1000 NOSCORES
+""")
+
+# Where the servers part ways on commands that they all have.
+DISPUTED = _lines("""
+    (BITCOUNT <bits> / BITPOS <bits> 1) [<bit_index> / x] [<bit_index>] [BIT / junk]
+    !SET <string> <value> [NX / XX] [GET] PXAT 5
+    !GETEX <string> (PXAT 5 / EX 0 / EX x)
+    !(SCAN 0 / (HSCAN <hash> / SSCAN <set> / ZSCAN <zset>) (0 / <nothing>)) COUNT 1000 \
+        [NOVALUES / NOSCORES / TYPE junk]
+    !GEOSEARCH <places> FROMMEMBER <place> (ASC ASC ASC / BYRADIUS 1 m)
+    !MSETEX (0 / x / 2 / 1) <string> <value> [PXAT <far_ms>]
+    !HEXPIREAT <hash> (<far_s> / -1) [NX / XX GT / GT LT / junk] FIELDS (1 / 1 / 2 / 0) <member>
+    !HSETEX <hash> [NX / XX / FXX FXX] FIELDS 1 <member> <value>
+    4* !(SET <string> <value> / HSET <hash> <member> <value> / GEOADD <places> <point> <place>)
 """)
 
 FAMILIES = {

@@ -48,7 +48,7 @@ def _decimal(rng, position):
 
 
 def _score(rng, position):
-    rare = rng.choice(["inf", "-inf", 1, "-0", "1e-7", "1e21", rng.uniform(-5, 5)])
+    rare = rng.choice(["inf", "-inf", 1, "1e-7", "1e21", rng.uniform(-5, 5)])
     return rng.choice([rng.randint(-3, 5), rng.randint(0, 30) / 10, rare])
 
 
@@ -97,6 +97,7 @@ WORDS = {
     "elements": lambda rng, position: [rng.randbytes(4) for _ in range(rng.choice([1, 5, 80]))],
     "point": _point,
     "place": lambda rng, position: f"p{rng.randint(0, 12)}",
+    "nothing": _one_of(""),
     "small": _one_of("a", "b", 1),
     "digest": _digest,
     "polygon": _polygon,

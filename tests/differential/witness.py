@@ -100,6 +100,8 @@ def _in_order(command, reply):
         return reply
     if command[0].endswith("SCAN"):
         names_only = "NOVALUES" in command or "NOSCORES" in command
+        if command[0] == "ZSCAN" and not names_only:  # its digits depend on the set's history
+            reply[2][2::2] = [float(score[1:]) for score in reply[2][2::2]]
         return [*reply[:2], _sorted_items(reply[2], 1 if names_only else width)]
     flat_pairs = "WITHVALUES" in command and not isinstance(reply[-1], list)
     return _sorted_items(reply, 2 if flat_pairs else width)

@@ -33,7 +33,7 @@ def geoadd(session: Session, args: Args) -> Reply:
 def geopos(session: Session, args: Args) -> Reply:
     """Get the longitude and latitude of places."""
     points = _read_points(session, args[1], args[2:])
-    return [point_reply(point, session.protocol) if point else NULL_ARRAY for point in points]
+    return [point_reply(session, point) if point else NULL_ARRAY for point in points]
 
 
 @command("geohash", -2, "readonly", acl="geo", keys=key(1))
@@ -69,9 +69,11 @@ def parse_unit(word: bytes) -> float:
     return _UNIT_METRES[word.lower()]
 
 
-def point_reply(point: Point, protocol: int) -> Reply:
+def point_reply(session: Session, point: Point) -> Reply:
+    if session.config.imitated.prints_short_coordinates:
+        return list(point)
     texts = [(b"%.17f" % degrees).rstrip(b"0").rstrip(b".") for degrees in point]
-    return texts if protocol == 2 else list(map(float, texts))
+    return texts if session.protocol == 2 else list(map(float, texts))
 
 
 def distance_reply(distance: float) -> bytes:

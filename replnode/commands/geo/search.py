@@ -3,7 +3,7 @@
 from itertools import islice
 from operator import attrgetter
 
-from replnode.commands.common import added_in
+from replnode.commands.common import added_in, reworded
 from replnode.commands.geo.places import distance_reply, parse_point, parse_unit, point_reply
 from replnode.commands.sorted_sets.members import store_scores
 from replnode.engine.arguments import SYNTAX_ERROR, double, integer, integer_between
@@ -77,7 +77,9 @@ class _Search:
                 self.centre = parse_point(*values)
             case b"frommember" if self.places is not None:
                 if values[0] not in self.places.scores:
-                    raise CommandError("ERR could not decode requested zset member")
+                    raise reworded(
+                        self.session, "ERR could not decode requested zset member", values[0]
+                    )
                 self.centre = geohash.decode(self.places.scores[values[0]])
             case b"byradius":
                 self.shape, self.unit_m = _parse_circle(*values)
@@ -123,7 +125,7 @@ class _Search:
         if b"withhash" in self.given:
             parts.append(min(int(place.score), INT64_MAX))
         if b"withcoord" in self.given:
-            parts.append(point_reply(place.point, self.session.protocol))
+            parts.append(point_reply(self.session, place.point))
         return parts if len(parts) > 1 else place.member
 
 
@@ -235,7 +237,6 @@ def _run_described(search: _Search, name: bytes) -> Reply:
             f"ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for {text(name)}"
         )
     if not search.given & {b"byradius", b"bybox", b"bypolygon"}:
-        raise CommandError(
-            f"ERR exactly one of BYRADIUS and BYBOX can be specified for {text(name)}"
-        )
+        message = "ERR exactly one of BYRADIUS and BYBOX can be specified for {}"
+        raise reworded(search.session, message, name)
     return search.run("geosearchstore")

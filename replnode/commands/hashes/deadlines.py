@@ -16,12 +16,10 @@ from replnode.commands.hashes.lookup import (
     without_lapsed,
 )
 from replnode.commands.hashes.options import (
-    HEXPIRE_OPTIONS,
-    HGETEX_OPTIONS,
-    HSETEX_OPTIONS,
-    parse_deadline,
+    parse_expire,
     parse_fields,
-    parse_options,
+    parse_hgetex,
+    parse_hsetex,
 )
 from replnode.commands.keys.expiry import conditions_hold
 from replnode.engine.session import Session
@@ -50,8 +48,11 @@ def _record_deadlines(
     session.db.changed(name, "h", "hexpire", len(fields), fields)
 
 
-def _delete(session: Session, name: bytes, value: Hash, fields: Args) -> None:
-    if deleted := delete_fields(session.db, name, value, fields):
+def _delete(session: Session, name: bytes, value: Hash, fields: Args, lapsed: bool = True) -> None:
+    """Delete fields, which were given a deadline in the past if they count as `lapsed`."""
+    expire = lapsed and session.config.imitated.past_deadline_is_expiry
+    if deleted := delete_fields(session.db, name, value, fields, "hexpired" if expire else "hdel"):
+        session.keyspace.expired_fields += len(deleted) if expire else 0
         session.replicate(b"HDEL", name, *deleted)
 
 
@@ -127,17 +128,13 @@ def hpexpireat(session: Session, args: Args) -> Reply:
 
 
 def _expire(session: Session, args: Args, unit: bytes) -> Reply:
-    session.db.find(args[1], Hash)  # a wrong type is reported before wrong arguments
-    deadline_ms = parse_deadline(session, args, unit, args[2])
-    options = parse_options(session, args, 3, HEXPIRE_OPTIONS)
-    return _set_deadlines(session, args[1], options.items, deadline_ms, options.words)
+    return _set_deadlines(session, args[1], *parse_expire(session, args, unit))
 
 
 @_declare("hpersist", -5, "write")
 def hpersist(session: Session, args: Args) -> Reply:
     """Remove the deadlines of fields."""
-    session.db.find(args[1], Hash)
-    return _drop_deadlines(session, args[1], parse_fields(args))
+    return _drop_deadlines(session, args[1], parse_fields(session, args, writing=True))
 
 
 @_declare("httl", -5, "readonly")
@@ -165,8 +162,8 @@ def hpexpiretime(session: Session, args: Args) -> Reply:
 
 
 def _deadlines_reply(session: Session, args: Args, since_ms: int, unit_ms: int) -> Reply:
+    fields = parse_fields(session, args, writing=False)
     value = session.db.read(args[1], Hash) or Hash()
-    fields = parse_fields(args)
     alive = value.keys() & without_lapsed(session.keyspace, value, fields)
     deadlines = value.deadlines or {}
 
@@ -183,27 +180,25 @@ def _deadlines_reply(session: Session, args: Args, since_ms: int, unit_ms: int) 
 @_declare("hgetdel", -5, "write", "rw", redis="8.0")
 def hgetdel(session: Session, args: Args) -> Reply:
     """Return the values of fields and delete them."""
-    session.db.find(args[1], Hash)
-    name, fields = args[1], parse_fields(args)
-    return _take(session, name, find_hash(session.db, name, fields) or Hash(), fields)
+    name, fields = args[1], parse_fields(session, args, writing=True)
+    return _take(session, name, find_hash(session.db, name, fields) or Hash(), fields, lapsed=False)
 
 
-def _take(session: Session, name: bytes, value: Hash, fields: Args) -> Reply:
+def _take(session: Session, name: bytes, value: Hash, fields: Args, lapsed: bool) -> Reply:
     """A field that is named twice is gone the second time."""
     found = {each: value.get(each) for each in fields}
-    _delete(session, name, value, fields)
+    _delete(session, name, value, fields, lapsed)
     return [found.pop(each, None) for each in fields]
 
 
 @_declare("hgetex", -5, "write", "rw", redis="8.0")
 def hgetex(session: Session, args: Args) -> Reply:
     """Return the values of fields, and set or remove their deadlines."""
-    session.db.find(args[1], Hash)
-    options = parse_options(session, args, 2, HGETEX_OPTIONS)
+    options = parse_hgetex(session, args)
     name, fields = args[1], options.items
     value = find_hash(session.db, name, fields) or Hash()
     if options.deadline_ms is not None and deletes_at_once(session, options.deadline_ms):
-        return _take(session, name, value, fields)
+        return _take(session, name, value, fields, lapsed=True)
     values = list(map(value.get, fields))
     if options.deadline_ms is not None:
         _set_deadlines(session, name, fields, options.deadline_ms, ())
@@ -215,7 +210,7 @@ def hgetex(session: Session, args: Args) -> Reply:
 @_declare("hsetex", -6, "write denyoom", redis="8.0")
 def hsetex(session: Session, args: Args) -> Reply:
     """Set fields, optionally on a condition or with a deadline."""
-    options = parse_options(session, args, 2, HSETEX_OPTIONS)
+    options = parse_hsetex(session, args)
     db, name, items = session.db, args[1], options.items
     fields, deadline_ms = items[::2], options.deadline_ms
     value = find_hash(db, name, fields) or Hash()
@@ -225,6 +220,8 @@ def hsetex(session: Session, args: Args) -> Reply:
     value.update(in_pairs(items))
     db.changed(name, "h", "hset", len(fields), fields)
     if deadline_ms is not None and deletes_at_once(session, deadline_ms):
+        if session.config.imitated.past_deadline_is_expiry:
+            db.announce(name, "h", "hexpire")
         _delete(session, name, value, fields)
         return 1
     if deadline_ms is not None:

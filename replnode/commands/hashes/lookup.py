@@ -61,12 +61,14 @@ def create_hash(db: Database, key: bytes) -> Hash:
     return value
 
 
-def delete_fields(db: Database, key: bytes, value: Hash, fields: list[bytes]) -> list[bytes]:
+def delete_fields(
+    db: Database, key: bytes, value: Hash, fields: list[bytes], event: str = "hdel"
+) -> list[bytes]:
     """Returns those that were there."""
     present = [field for field in dict.fromkeys(fields) if field in value]
     for field in present:
         remove_field(value, field)
     if present:
-        db.changed(key, "h", "hdel", len(present), present)
+        db.changed(key, "h", event, len(present), present)
         db.remove_if_empty(key)
     return present

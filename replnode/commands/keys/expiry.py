@@ -19,7 +19,8 @@ CONDITIONS = (b"nx", b"xx", b"gt", b"lt")
 def parse_conditions(words: Args) -> set[bytes]:
     for word in words:
         if word.lower() not in CONDITIONS:
-            raise CommandError(f"ERR Unsupported option {text(word)}")
+            shown = text(word.partition(b"\0")[0])
+            raise CommandError(f"ERR Unsupported option {shown}")
     conditions = set(map(bytes.lower, words))
     if b"nx" in conditions and len(conditions) > 1:
         raise CommandError("ERR NX and XX, GT or LT options at the same time are not compatible")
@@ -51,6 +52,11 @@ def apply_deadline(session: Session, name: bytes, deadline_ms: int) -> None:
 
 def delete_as_expired(session: Session, name: bytes) -> None:
     """Delete a key that was given a deadline in the past."""
+    if session.config.imitated.past_deadline_is_expiry:
+        session.db.expire(name)
+        session.keyspace.dirty += 1
+        session.replicate_nothing()  # an expiry replicates itself
+        return
     delete(session.db, name)
     session.replicate(b"UNLINK" if session.config.lazyfree_lazy_expire else b"DEL", name)
 

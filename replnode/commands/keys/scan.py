@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from replnode.commands.common import added_in
+from replnode.commands.common import added_in, reworded
 from replnode.commands.hashes.lookup import without_lapsed
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
@@ -33,23 +33,25 @@ class _Options:
         return names if self.pattern == b"*" else list(filter(matcher(self.pattern), names))
 
 
-def _parse_cursor(data: bytes) -> int:
+def _parse_cursor(session: Session, data: bytes) -> int:
     """An unsigned number as C reads it: empty is zero, and a negative one wraps around."""
-    match = _CURSOR.fullmatch(data)
+    is_plain = data and not data.startswith(b"-")
+    match = (
+        _CURSOR.fullmatch(data) if is_plain or session.config.imitated.takes_empty_cursor else None
+    )
     if match is None or (magnitude := int(match[2] or 0)) >= _CURSOR_RANGE:
         raise CommandError("ERR invalid cursor")
     return -magnitude % _CURSOR_RANGE if match[1] == b"-" else magnitude
 
 
-def _parse_options(args: Args, start: int) -> _Options:
+def _parse_options(session: Session, args: Args, start: int) -> _Options:
     options, name = _Options(), text(args[0].upper())
     remaining = iter(args[start:])
     for word in map(bytes.lower, remaining):
         if (owner := _NAMES_ONLY.get(word)) is not None:
             if name != owner:
-                # Redis has no NOSCORES, and says of it what it says of any unknown word.
-                misplaced = f"ERR NOVALUES option can only be used in {owner}"
-                raise CommandError(misplaced if word == b"novalues" else SYNTAX_ERROR)
+                option = text(word.upper())
+                raise reworded(session, f"ERR {option} option can only be used in {owner}")
             options.names_only = True
             continue
         operand = next(remaining, None)
@@ -61,6 +63,9 @@ def _parse_options(args: Args, start: int) -> _Options:
             options.pattern = operand
         elif word == b"type" and start == 2:
             options.type_name = operand.lower().decode("latin-1")
+            known = options.type_name in TYPE_NAMES.values()
+            if not known and session.config.imitated.refuses_unknown_scan_type:
+                raise reworded(session, "ERR unknown type name '{}'", operand)
         else:
             raise CommandError(SYNTAX_ERROR)
     return options
@@ -69,8 +74,8 @@ def _parse_options(args: Args, start: int) -> _Options:
 @command("scan", -2, "readonly touches_arbitrary_keys", acl="keyspace")
 def scan(session: Session, args: Args) -> Reply:
     """Return some keys, and the cursor that continues from them."""
-    db, cursor = session.db, _parse_cursor(args[1])
-    options = _parse_options(args, 2)
+    db, cursor = session.db, _parse_cursor(session, args[1])
+    options = _parse_options(session, args, 2)
     cursor, names = session.keyspace.scans.step(db.index, db.values, cursor, options.count)
     names = [name for name in options.matching(names) if not db.expire_if_due(name)]
     if options.type_name is not None:
@@ -96,7 +101,9 @@ def sscan(session: Session, args: Args) -> Reply:
 )
 def hscan(session: Session, args: Args) -> Reply:
     """Return some of a hash's fields and values, and the cursor that continues from them."""
-    return scan_collection(session, args, Hash, lambda value: value, Hash.__getitem__)
+    return scan_collection(
+        session, args, Hash, lambda value: value, lambda value, name, _: value[name]
+    )
 
 
 def scan_collection(
@@ -104,15 +111,19 @@ def scan_collection(
     args: Args,
     kind: type[Set] | type[Hash] | type[SortedSet],
     members: Callable[[Any], dict[bytes, Any]],
-    render: Callable[[Any, bytes], bytes] | None,
+    render: Callable[[Any, bytes, bool], bytes] | None,
 ) -> Reply:
-    """`members` gives the value's dict, and `render` what follows each member in the reply."""
-    cursor = _parse_cursor(args[2])
+    """`members` gives the value's dict, and `render` what follows each member in the reply.
+
+    `render` is also told whether the value counts as large.
+    """
+    cursor = _parse_cursor(session, args[2])
     value = session.db.read(args[1], kind)
     if value is None:
         return [b"0", []]
-    options = _parse_options(args, 3)
-    if encoding_of(value, session.config) in ("hashtable", "skiplist"):
+    options = _parse_options(session, args, 3)
+    is_large = encoding_of(value, session.config) in ("hashtable", "skiplist")
+    if is_large:
         subject = session.db.index, args[1]
         cursor, names = session.keyspace.scans.step(subject, members(value), cursor, options.count)
     # Applications rely on a small collection coming back whole, and in its own order.
@@ -124,5 +135,5 @@ def scan_collection(
     if isinstance(value, Hash):
         names = without_lapsed(session.keyspace, value, names)
     if render is not None and not options.names_only:
-        names = [item for name in names for item in (name, render(value, name))]
+        names = [item for name in names for item in (name, render(value, name, is_large))]
     return [b"%d" % cursor, names]

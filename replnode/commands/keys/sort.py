@@ -123,7 +123,7 @@ def _chosen_items(session: Session, name: bytes, options: _Options) -> list[byte
         # Ties must fall alike on a replica, whose dicts may be in another order.
         members = value.scores if isinstance(value, SortedSet) else value
         items = list(value) if isinstance(value, deque) else sorted(members)
-        return _sort(session.db, items, options)[window]
+        return _sort(session, items, options)[window]
     if not isinstance(value, Set):
         return _in_own_order(value, window, options.descending)
     if options.store is not None or session.kind is Kind.SCRIPT:
@@ -141,7 +141,8 @@ def _in_own_order(value: deque[bytes] | SortedSet, window: slice, descending: bo
     return items_between(value, ascending[0], ascending[-1] + 1)[::step] if ranks else []
 
 
-def _sort(db: Database, items: list[bytes], options: _Options) -> list[bytes]:
+def _sort(session: Session, items: list[bytes], options: _Options) -> list[bytes]:
+    db, empty_is_zero = session.db, session.config.imitated.sorts_empty_as_zero
     pattern = b"#" if options.by is None else options.by
 
     def by_text(item: bytes) -> tuple[bool, bytes]:
@@ -149,15 +150,16 @@ def _sort(db: Database, items: list[bytes], options: _Options) -> list[bytes]:
         return weight is not None, weight or b""
 
     def by_number(item: bytes) -> tuple[float, bytes]:
-        return _number(_look_up(db, pattern, item) or b""), item
+        weight = _look_up(db, pattern, item)
+        return 0.0 if weight is None else _number(weight, empty_is_zero), item
 
     return sorted(items, key=by_text if options.alpha else by_number, reverse=options.descending)
 
 
-def _number(weight: bytes) -> float:
-    """As C reads it: leading space is skipped, a zero byte ends it, and nothing is zero."""
+def _number(weight: bytes, empty_is_zero: bool) -> float:
+    """As C reads it: leading space is skipped, and a zero byte ends it."""
     weight = weight.partition(b"\0")[0]
-    number = parse_float(weight.lstrip()) if weight else 0.0
+    number = 0.0 if empty_is_zero and not weight else parse_float(weight.lstrip())
     if number is None:
         raise CommandError("ERR One or more scores can't be converted into double")
     return number

@@ -1,7 +1,7 @@
 """Sorted sets: adding, removing and looking up single members."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import chain
 
 from replnode.commands import sampling
@@ -114,8 +114,14 @@ def zscan(session: Session, args: Args) -> Reply:
         args,
         SortedSet,
         lambda value: value.scores,
-        lambda value, member: format_float(value.scores[member]),
+        _scanned_score,
     )
+
+
+def _scanned_score(members: SortedSet, member: bytes, is_large: bool) -> bytes:
+    """Only here does Redis print 2.3 as 2.2999999999999998, and only for a skiplist."""
+    score = members.scores[member]
+    return b"%.17g" % score if is_large else format_float(score)
 
 
 def leading_options(args: Args, known: frozenset[bytes]) -> tuple[frozenset[bytes], Args]:
@@ -150,7 +156,7 @@ def store_scores(
 
     `spelt_out` replicates the result in place of a command that older servers could not run.
     """
-    if _drops_sign_of_zero(session, len(scores)) and 0 in scores.values():
+    if _drops_sign_of_zero(session, scores):
         scores = {member: score or 0.0 for member, score in scores.items()}
     existed = name in session.db.values
     result = SortedSet(scores)
@@ -164,9 +170,11 @@ def store_scores(
     return len(result)
 
 
-def _drops_sign_of_zero(session: Session, size: int) -> bool:
+def _drops_sign_of_zero(session: Session, members: Collection[bytes]) -> bool:
     """Redis keeps a small set's whole scores as integers, so it reads -0 back as 0."""
-    return size <= session.config.zset_max_listpack_entries
+    config = session.config
+    few = len(members) <= config.zset_max_listpack_entries
+    return few and max(map(len, members), default=0) <= config.zset_max_listpack_value
 
 
 def _add(session: Session, name: bytes, pairs: Sequence[Scored], options: frozenset[bytes]) -> int:
@@ -208,8 +216,9 @@ def _increment(
 
 
 def _kept_zero(session: Session, members: SortedSet, member: bytes, zero: float) -> float:
-    size = len(members) + (member not in members.scores)
-    return 0.0 if _drops_sign_of_zero(session, size) else zero
+    if math.copysign(1, zero) > 0 or len(members) > session.config.zset_max_listpack_entries:
+        return zero
+    return 0.0 if _drops_sign_of_zero(session, {member, *members.scores}) else zero
 
 
 def _permits(options: frozenset[bytes], old: float | None, new: float) -> bool:

@@ -45,15 +45,15 @@ def setbit(session: Session, args: Args) -> Reply:
 @command("bitcount", -2, "readonly", acl="bitmap", keys=key(1))
 def bitcount(session: Session, args: Args) -> Reply:
     """Count the set bits in a string, or in part of it."""
+    imitated = session.config.imitated
+    parse = _closed_range if imitated.bitcount_needs_end else _open_range
+    if imitated.checks_bit_range_first:
+        parse(args[2:])
     data = session.db.read_string(args[1])
     if data is None:
         return 0
-    if len(args) not in (2, 4, 5):
-        raise CommandError(SYNTAX_ERROR)
-    start, end = map(integer, args[2:4]) if len(args) > 2 else (0, -1)
-    if end < start < 0:
-        return 0
-    return bits.count(data, _span(data, start, end, _unit_bits(args[4:])))
+    start, end, unit_bits = parse(args[2:])
+    return 0 if end < start < 0 else bits.count(data, _span(data, start, end, unit_bits))
 
 
 @command("bitpos", -3, "readonly", acl="bitmap", keys=key(1))
@@ -62,20 +62,34 @@ def bitpos(session: Session, args: Args) -> Reply:
     bit = integer(args[2])
     if bit not in (0, 1):
         raise CommandError("ERR The bit argument must be 1 or 0.")
+    if session.config.imitated.checks_bit_range_first:
+        _open_range(args[3:])
     data = session.db.read_string(args[1])
     if data is None:
         return -bit
-    if len(args) > 6:
-        raise CommandError(SYNTAX_ERROR)
-    start = integer(args[3]) if len(args) > 3 else 0
-    unit_bits = _unit_bits(args[5:])
-    has_end = len(args) > 4
-    span = _span(data, start, integer(args[4]) if has_end else -1, unit_bits)
+    span, has_end = _span(data, *_open_range(args[3:])), len(args) > 4
     found = bits.find(data, bit, span)
     if found is not None:
         return found
     # With no end given, the string counts as followed by zeros.
     return span.stop if span and not bit and not has_end else -1
+
+
+def _open_range(words: Args) -> tuple[int, int, int]:
+    """`[start [end [unit]]]` as the start, the end and the bits in the unit."""
+    if len(words) > 3:
+        raise CommandError(SYNTAX_ERROR)
+    start = integer(words[0]) if words else 0
+    unit_bits = _unit_bits(words[2:])
+    return start, integer(words[1]) if len(words) > 1 else -1, unit_bits
+
+
+def _closed_range(words: Args) -> tuple[int, int, int]:
+    """The same for `[start end [unit]]`."""
+    if len(words) not in (0, 2, 3):
+        raise CommandError(SYNTAX_ERROR)
+    start, end = map(integer, words[:2]) if words else (0, -1)
+    return start, end, _unit_bits(words[2:])
 
 
 def _in_exactly_one(sources: list[int]) -> int:

@@ -9,10 +9,12 @@ from replnode.commands.common import (
     added_in,
     deadline_from,
     delete,
+    deletes_at_once,
     in_pairs,
     overwrite,
+    reworded,
 )
-from replnode.commands.keys.expiry import apply_deadline, drop_deadline
+from replnode.commands.keys.expiry import apply_deadline, delete_as_expired, drop_deadline
 from replnode.commands.strings.options import (
     COMPARISONS,
     GETEX_OPTIONS,
@@ -21,11 +23,11 @@ from replnode.commands.strings.options import (
     condition_holds,
     parse_options,
 )
-from replnode.engine.arguments import integer_between, wrong_arity
+from replnode.engine.arguments import wrong_arity
 from replnode.engine.session import Session
 from replnode.engine.table import command, found_keys, key, key_range
 from replnode.resp.numbers import parse_int
-from replnode.resp.replies import OK, CommandError, Reply, text
+from replnode.resp.replies import OK, Reply, text
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
 
@@ -41,13 +43,21 @@ def _store(db: Database, name: bytes, value: bytes, keep_deadline: bool = False)
 
 
 def _store_until(
-    session: Session, name: bytes, value: bytes, deadline_ms: int, rewrite: bool = True
+    session: Session,
+    name: bytes,
+    value: bytes,
+    deadline_ms: int,
+    rewrite: bool = True,
+    expire_first: bool = False,
 ) -> None:
     db = session.db
     overwrite(db, name, value, True)
-    db.changed(name, "$", "set")
     db.set_deadline(name, deadline_ms)
-    db.announce(name, "g", "expire")
+    if expire_first:
+        db.announce(name, "g", "expire")
+    db.changed(name, "$", "set")
+    if not expire_first:
+        db.announce(name, "g", "expire")
     if rewrite:
         session.replicate(b"SET", name, value, b"PXAT", b"%d" % deadline_ms)
 
@@ -95,13 +105,22 @@ def _set_with_options(session: Session, args: Args) -> Reply:
     previous = _read(db, name) if gets else None
     if condition and not condition_holds(db, name, condition, expected):
         return previous
-    if deadline_ms:
+    if deadline_ms and _is_not_stored(session, deadline_ms):
+        if db.find_stored(name) is not None:
+            delete_as_expired(session, name)
+    elif deadline_ms:
         _store_until(session, name, value, deadline_ms, timing != b"pxat" or len(args) > 5)
     else:
         _store(db, name, value, timing == b"keepttl")
         if gets or len(args) > 4:  # Redis 6.2 has no comparisons, and refuses GET with NX
             session.replicate(*args[:3], *_old_options(args[3:]))
     return previous if gets else OK
+
+
+def _is_not_stored(session: Session, deadline_ms: int) -> bool:
+    return (
+        deletes_at_once(session, deadline_ms) and not session.config.imitated.stores_lapsed_strings
+    )
 
 
 def _old_options(words: Args) -> Args:
@@ -164,6 +183,8 @@ def getdel(session: Session, args: Args) -> Reply:
 def getex(session: Session, args: Args) -> Reply:
     """Return a key's string, and set or remove its deadline."""
     _, _, timing, amount, _ = parse_options(session, args, 2, GETEX_OPTIONS)
+    if timing in DEADLINE_UNITS and session.config.imitated.checks_getex_deadline_first:
+        deadline_from(session, args, timing, amount, 1)
     name = args[1]
     value = _read(session.db, name)
     if value is None:
@@ -228,17 +249,20 @@ def _msetex_keys(args: Args) -> range:
 )
 def msetex(session: Session, args: Args) -> Reply:
     """Set several keys to strings, on one condition and with one deadline."""
-    end = 2 + 2 * integer_between(args[1], 1, 2**31 - 1, "ERR invalid numkeys value")
-    if end > len(args):
-        raise CommandError("ERR wrong number of key-value pairs")
+    count = parse_int(args[1])
+    if count is None or not 1 <= count < 2**31:
+        raise reworded(session, "ERR invalid numkeys value")
+    if (end := 2 + 2 * count) > len(args):
+        raise reworded(session, "ERR wrong number of key-value pairs")
     condition, _, timing, amount, _ = parse_options(session, args, end, MSETEX_OPTIONS)
     deadline_ms = deadline_from(session, args, timing, amount, 1) if timing in DEADLINE_UNITS else 0
     db, keeps = session.db, timing == b"keepttl"
     if condition and not all(condition_holds(db, name, condition, b"") for name in args[2:end:2]):
         return 0
+    expire_first = session.config.imitated.msetex_announces_expire_first
     for name, value in in_pairs(args[2:end]):
         if deadline_ms:
-            _store_until(session, name, value, deadline_ms)
+            _store_until(session, name, value, deadline_ms, expire_first=expire_first)
         else:
             _store(db, name, value, keeps)
             session.replicate(b"SET", name, value, *[b"KEEPTTL"] * keeps)
