@@ -1,4 +1,4 @@
-"""The steps that several command families share, such as reading a deadline or storing a result."""
+"""This module holds the steps that several command families share, such as reading a deadline."""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import TypeVar

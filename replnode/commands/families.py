@@ -1,4 +1,4 @@
-"""Finds the modules that declare data commands, so that a new one needs no entry in a list."""
+"""This module finds those that declare data commands, so a new one needs no entry in a list."""
 
 import importlib
 import pkgutil

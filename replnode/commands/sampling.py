@@ -1,4 +1,4 @@
-"""The count argument of SRANDMEMBER, HRANDFIELD and ZRANDMEMBER."""
+"""SRANDMEMBER, HRANDFIELD and ZRANDMEMBER read their count, and draw that many, through here."""
 
 from random import Random
 from typing import Any

@@ -1,4 +1,4 @@
-"""The commands on sets. A random pop is replicated as the removal of what it drew."""
+"""These are the commands on sets. A random pop is replicated as the removal of what it drew."""
 
 from collections.abc import Callable, Iterable
 from itertools import chain, filterfalse, islice

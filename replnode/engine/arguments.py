@@ -1,4 +1,4 @@
-"""Reading arguments, with Redis's error messages."""
+"""Handlers read numbers and timeouts with these functions, which raise Redis's own errors."""
 
 import math
 

@@ -1,1 +1,1 @@
-"""The keyspace and its value types."""
+"""This package holds a node's data: its databases, and the structure behind each type of value."""

@@ -1,4 +1,4 @@
-"""Bits in a byte string. Bit 0 is the most significant bit of the first byte."""
+"""These functions work on the bits of a string. Bit 0 is the highest bit of the first byte."""
 
 import re
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Places on Earth as sorted-set scores.
+"""This module turns places on Earth into the scores of a sorted set, and searches among them.
 
 The map is a grid of 2^26 by 2^26 cells, and a score interleaves the bits of a cell's column and
 row. So each cell of a coarser grid is one range of scores, and a search reads at most nine ranges.

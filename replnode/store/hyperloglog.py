@@ -1,4 +1,4 @@
-"""HyperLogLog counters, in the bytes that Redis keeps in a string.
+"""A HyperLogLog estimates how many distinct elements it has seen. These have Redis's bytes.
 
 A counter is a 16-byte header and 16,384 registers. The header is `HYLL`, an encoding byte, three
 spare bytes and the last count, little-endian, whose top bit is set once it is stale.

@@ -1,4 +1,4 @@
-"""The arithmetic of INCRBYFLOAT: x87 long doubles, which have 64 bits of mantissa.
+"""INCRBYFLOAT computes in x87 long doubles, with 64 bits of mantissa, and so does this module.
 
 With Python's 53-bit floats, 10.5 + 0.1 would print as 10.59999999999999964. Values here are
 exact fractions, rounded wherever the hardware would round, so every platform gives the results

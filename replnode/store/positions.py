@@ -1,4 +1,4 @@
-"""Drawing keys at random from a plain dict, without walking it and with no index beside it.
+"""This module draws keys at random from a plain dict, without walking it and with no index.
 
 CPython keeps a dict's entries in an array, in order of insertion, where a deletion leaves a hole.
 Drawing positions until one holds an entry is a fair sample. The compiled module reads a position

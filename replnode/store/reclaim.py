@@ -1,4 +1,4 @@
-"""Frees large values a little at a time, as Redis does on a background thread.
+"""This module frees large values a little at a time, as Redis does on a background thread.
 
 Dropping a value of a million items would hold the node for as long as it takes to free each one.
 Such a value is handed to the `Reclaimer` instead, which takes it apart between commands.

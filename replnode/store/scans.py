@@ -1,4 +1,4 @@
-"""The scans that are under way, over the keys of a database or the members of a collection.
+"""This module keeps the scans that are under way, over a database's keys or a value's members.
 
 Redis walks its table in order of hash, so a name keeps its place whatever happens to it. A scan
 there returns a key that is deleted and made again, and carries on over a collection that was

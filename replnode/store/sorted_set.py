@@ -1,4 +1,4 @@
-"""A sorted set, which keeps its members in order of score and then of name.
+"""A sorted set keeps its members in order of score, and then of name.
 
 A dict gives each member's score. The order is held in blocks of some hundred members, each block
 as two parallel lists, so it costs two pointers a member and a change moves only one block. Every
@@ -51,10 +51,6 @@ class SortedSet:
     def __getitem__(self, rank: int) -> Scored:
         block, at = self._place_of(rank)
         return self.score_blocks[block][at], self.member_blocks[block][at]
-
-    @property
-    def order(self) -> "SortedSet":
-        return self
 
     def copy(self) -> "SortedSet":
         twin = SortedSet()

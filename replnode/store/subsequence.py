@@ -1,4 +1,4 @@
-"""The longest common subsequence of two strings, a table row at a time in big integers.
+"""This finds the longest common subsequence of two strings, with a big integer for each row.
 
 Row `i` describes the first `i` bytes of one string. Its bit `j` is clear where taking in byte
 `j` of the other string lengthens the subsequence (Crochemore and others, 2001).

@@ -1,4 +1,4 @@
-"""Places: members of a sorted set whose scores are geohashes."""
+"""These commands add and look up places, which are members of a sorted set scored by geohash."""
 
 from replnode.commands.sorted_sets.members import leading_options, read_scores, zadd
 from replnode.engine.arguments import SYNTAX_ERROR, double

@@ -1,4 +1,4 @@
-"""Finding the places that lie in a circle, a box or a polygon."""
+"""These commands find the places that lie in a circle, a box or a polygon, and can store them."""
 
 from itertools import islice
 from operator import attrgetter

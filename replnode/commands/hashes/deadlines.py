@@ -1,4 +1,4 @@
-"""Deadlines on the fields of a hash.
+"""These commands set, read and remove the deadlines of a hash's fields.
 
 Redis 7.2 has none of these commands. They came with Redis 7.4 and 8.0 and with Valkey 9, and they
 accept whatever those put in their streams. Their own effects are HSET, HDEL, HPEXPIREAT and

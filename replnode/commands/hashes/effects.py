@@ -1,4 +1,4 @@
-"""What is replicated when a hash's fields have deadlines.
+"""This module decides what is replicated when a hash's fields have deadlines.
 
 Only commands that Redis 7.4 has are used. Servers before that cannot hold a field's deadline at
 all, so `newer_effect` tells the node, which warns of each replica that may be one.

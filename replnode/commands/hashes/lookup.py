@@ -1,4 +1,4 @@
-"""Finding a hash while honouring its fields' deadlines.
+"""Commands find a hash through this module, which honours the deadlines of its fields.
 
 A lapsed field follows the rules of a lapsed key: a master deletes it and replicates an HDEL, a
 replica hides it from clients, and the master's stream still sees it. Only the fields that a

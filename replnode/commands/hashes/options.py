@@ -1,4 +1,4 @@
-"""The arguments of the commands on field deadlines: `FIELDS count ...` and the options around it.
+"""This module reads `FIELDS count ...`, and the options around it, for the deadline commands.
 
 Each server that has these commands reads them in its own way, with its own errors, and
 `Server.field_syntax` says which. Plain replnode, and any node that obeys a master, reads them as

@@ -1,4 +1,4 @@
-"""Setting and reading the fields of a hash. Their deadlines are in `deadlines`."""
+"""These commands set and read the fields of a hash. Those on deadlines are in `deadlines`."""
 
 from replnode.commands.common import extended_float, float_sum, integer_sum
 from replnode.commands.hashes.effects import replicate_values

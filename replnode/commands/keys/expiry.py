@@ -1,4 +1,4 @@
-"""Setting and reading the deadlines of keys.
+"""These commands set, read and remove the deadlines of keys.
 
 Every way to set one is replicated as PEXPIREAT with no condition, since Redis 6.2 has none.
 """

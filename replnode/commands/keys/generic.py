@@ -1,4 +1,4 @@
-"""Commands on keys of any type, and on whole databases."""
+"""These commands delete, rename, copy and count keys of any type, and swap or empty databases."""
 
 from collections import deque
 

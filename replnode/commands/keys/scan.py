@@ -1,4 +1,4 @@
-"""Cursors over the keyspace and over collections. `store.scans` explains what a cursor is."""
+"""These commands walk keys or members a few at a time. `store.scans` explains their cursors."""
 
 import re
 from collections.abc import Callable

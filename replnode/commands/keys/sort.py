@@ -1,4 +1,4 @@
-"""SORT, with its look-ups of other keys by pattern."""
+"""SORT orders a collection by its items, or by other keys that a pattern names after them."""
 
 from collections import deque
 from dataclasses import dataclass, field

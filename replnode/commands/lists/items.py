@@ -1,4 +1,4 @@
-"""Pushing to lists, and reading and editing them by position or by value."""
+"""These commands push to lists, and read and edit them by position or by value."""
 
 from collections import deque
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Taking items off lists, with or without waiting for one.
+"""These commands take items off lists, with or without waiting for one.
 
 A blocking command is replicated as the plain command that it turned out to be.
 """

@@ -1,4 +1,4 @@
-"""Sorted sets: unions, intersections and differences. A plain set's members count as scoring 1."""
+"""These commands combine sorted sets. They take a plain set too, whose members all score 1."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping

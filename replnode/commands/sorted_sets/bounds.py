@@ -1,4 +1,4 @@
-"""The three ways to name part of a sorted set. Each comes down to a range of ranks."""
+"""Part of a sorted set is named by rank, by score or by name. Here each becomes some ranks."""
 
 import bisect
 import re

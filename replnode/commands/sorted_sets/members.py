@@ -1,4 +1,4 @@
-"""Sorted sets: adding, removing and looking up single members."""
+"""These commands add, remove and look up single members of a sorted set."""
 
 import math
 from collections.abc import Collection, Sequence

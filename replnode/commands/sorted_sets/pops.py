@@ -1,4 +1,4 @@
-"""Sorted sets: taking members from either end. Every form replicates as ZPOPMIN or ZPOPMAX."""
+"""These commands pop from either end of a sorted set. Each replicates as ZPOPMIN or ZPOPMAX."""
 
 from replnode.commands.common import parse_multi_pop
 from replnode.commands.sorted_sets.members import report_removal

@@ -1,4 +1,4 @@
-"""Sorted sets: reading, counting, storing and removing ranges."""
+"""These commands read, count, store and remove ranges of a sorted set."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Strings as arrays of bits, and of integers of any width. Writes change the value in place."""
+"""These commands treat a string as an array of bits or of integers, and change it in place."""
 
 from collections.abc import Callable
 from functools import partial, reduce

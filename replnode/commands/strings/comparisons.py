@@ -1,4 +1,4 @@
-"""Deleting a string only if it has a given value or digest, which is how a lock is released.
+"""These commands delete a string only if it has some value or digest, as in releasing a lock.
 
 Each deletion is replicated as DEL, which every server reads.
 """

@@ -1,4 +1,4 @@
-"""Strings as numbers: INCR and its relatives.
+"""INCR and its relatives treat a string as a number.
 
 A sum of decimals, and anything that INCREX does, is replicated as a SET of the result.
 """

@@ -1,4 +1,4 @@
-"""Strings as runs of bytes: reading and changing part of one, and comparing two."""
+"""These commands read and change part of a string, and LCS finds what two have in common."""
 
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session

@@ -1,4 +1,4 @@
-"""HyperLogLog: counting distinct elements in 12 KB."""
+"""These commands treat a string as a HyperLogLog, which counts distinct elements in 12 KB."""
 
 import math
 import random

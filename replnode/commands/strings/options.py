@@ -1,4 +1,4 @@
-"""The options that SET shares with GETEX and MSETEX, and the comparisons that DELEX has too."""
+"""This module reads the options of SET, GETEX and MSETEX, and tests the conditions among them."""
 
 from collections.abc import Mapping
 

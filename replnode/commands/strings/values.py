@@ -1,4 +1,4 @@
-"""Getting and setting whole strings.
+"""These commands get and set whole strings.
 
 A write with a condition that older servers lack, or with a deadline that counts from now, is
 replicated as the plain SET that it turned out to be.
