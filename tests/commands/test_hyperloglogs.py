@@ -3,6 +3,7 @@ import random
 import pytest
 
 from tests.commands.transcripts import play
+from tests.support import wait_in_sync
 
 STALE_SPARSE_HEADER = b"HYLL\x01" + bytes(10) + b"\x80"
 
@@ -82,3 +83,12 @@ def test_damaged_counters_are_treated_as_redis_treats_them(shared_node):
     )
     assert ours == theirs
     assert any("INVALIDOBJ" in reply for reply in ours)
+
+
+def test_counting_on_a_replica_leaves_its_data_as_its_masters(start_node):
+    master = start_node()
+    replica = start_node(replicaof=master.address)
+    master.execute("PFADD", "c", "a", "b")
+    wait_in_sync(master, replica)
+    assert replica.execute("PFCOUNT", "c") == 2
+    assert replica.execute("GET", "c") == master.execute("GET", "c")

@@ -80,6 +80,24 @@ def test_newer_commands_for_clients_and_in_a_masters_stream(start_node, node, se
     assert_same_data(real, node, replica)
 
 
+@pytest.mark.parametrize(
+    ("server", "transcript"), [("redis-8.8", REDIS_8_8), ("valkey-9", VALKEY_9)], ids=["8.8", "9"]
+)
+def test_newer_commands_have_their_servers_flags_keys_and_rights(start_node, server, transcript):
+    well_formed = [line for line in transcript.strip().splitlines() if "wrong number" not in line]
+    commands = [line.partition(" -> ")[0].split() for line in well_formed]
+
+    def described(node):
+        for access in "RW":
+            node.execute("ACL", "SETUSER", access, "+@all", f"%{access}~*")
+        for command in commands:
+            info = node.execute("COMMAND", "INFO", command[0])[0]
+            rights = [node.execute("ACL", "DRYRUN", user, *command) == b"OK" for user in "RW"]
+            yield command, info[:6], sorted(info[6]), rights
+
+    assert list(described(start_node())) == list(described(start_node(server)))
+
+
 def test_effects_take_the_oldest_form_that_says_the_same(start_node):
     with Witness(start_node()) as witness:
         witness.run([[["SET", "z", "v"]]])

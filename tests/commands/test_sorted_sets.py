@@ -158,3 +158,16 @@ def test_waiting_clients_are_served_in_order(any_node):
 
 def test_a_wait_ends_at_its_timeout_or_at_once_in_a_transaction(any_node):
     play(any_node, "BZPOPMIN z 0.01 -> None\nMULTI\nBZPOPMIN z 0\nEXEC -> [None]")
+
+
+def test_a_skiplist_keeps_the_sign_of_zero_and_is_scanned_with_17_digits(any_node):
+    play(
+        any_node,
+        f"""
+        ZADD z 2.3 a
+        ZSCAN z 0 -> ['0', ['a', '2.3']]
+        ZADD z -0 {"x" * 70}
+        ZSCORE z {"x" * 70} -> '-0'
+        ZSCAN z 0 MATCH a -> ['0', ['a', '2.2999999999999998']]
+        """,
+    )

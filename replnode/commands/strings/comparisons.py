@@ -20,18 +20,7 @@ def digest(session: Session, args: Args) -> Reply:
     return None if value is None else digest_of(value)
 
 
-def _delex_access(args: Args) -> str:
-    return "rw" if len(args) > 2 else "w"
-
-
-@command(
-    "delex",
-    -2,
-    "write fast",
-    acl="string",
-    keys=key(1, _delex_access),
-    differs=added_in("Redis 8.4"),
-)
+@command("delex", -2, "write fast", acl="string", keys=key(1), differs=added_in("Redis 8.4"))
 def delex(session: Session, args: Args) -> Reply:
     """Delete a key, optionally only if its string or the string's digest passes a comparison."""
     if len(args) == 2:
