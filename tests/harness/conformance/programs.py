@@ -9,6 +9,7 @@ from replnode.harness import Client, Node
 
 # With these a server takes four seconds over the snapshot of `slow-load`, and notices time pass.
 SLOW_LOADING = {"key-load-delay": 800, "loading-process-events-interval-bytes": 1024}
+BOTH_CHANNELS = {"repl-rdb-channel": True, "dual-channel-replication-enabled": True}
 
 
 class InThread:
@@ -43,7 +44,7 @@ class ForkedReplnode:
 
     @contextlib.contextmanager
     def start(self, values):
-        with Node(**SLOW_LOADING) as node:
+        with Node(**SLOW_LOADING, **BOTH_CHANNELS) as node:
             # It is its own target, so it moves to the port where the kit looks for one.
             login = ("masteruser", values["user"], "masterauth", values["password"])
             with node.client() as client:

@@ -147,7 +147,7 @@ def test_a_real_server_passes(server, master, unsupported):
     assert not [(it.scenario, note) for it in results for note in it.notes if "silent" not in note]
 
 
-@pytest.mark.parametrize("master", ["redis-7.2"])
+@pytest.mark.parametrize("master", PRODUCTS)
 def test_replnode_passes(master):
     assert_passes(ForkedReplnode(), ITSELF, master, only_its_own=master != "redis-7.2")
 

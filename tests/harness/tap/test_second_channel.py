@@ -16,6 +16,8 @@ each_master = pytest.mark.parametrize(
     [
         ("redis-8.8", RDB_CHANNEL, "rdb_channel"),
         ("valkey-9", DUAL_CHANNEL, "dual_channel"),
+        ("replnode", RDB_CHANNEL, "rdb_channel"),
+        ("replnode", DUAL_CHANNEL, "dual_channel"),
     ],
 )
 
