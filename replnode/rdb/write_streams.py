@@ -57,7 +57,8 @@ def write_stream(out: Output, stream: Stream) -> None:
     blocks = [block for block in stream.entries.blocks if HEADER.unpack_from(block)[2]]
     out.length(len(blocks))
     for block in blocks:
-        _write_node(out, block)
+        for part in node_of(block):
+            out.string(part)
     _lengths(out, len(stream), *stream.last_id)
     if kind >= Kind.STREAM_2:
         _lengths(out, *stream.first_id, *stream.max_deleted_id, stream.entries_added)
@@ -74,13 +75,13 @@ def _lengths(out: Output, *numbers: int) -> None:
         out.length(number & UINT64_MASK)
 
 
-def _write_node(out: Output, block: Block) -> None:
+def node_of(block: Block) -> tuple[bytes, bytes]:
+    """A block as a snapshot has it: its first id, and a listpack."""
     first_id, _, live, added, item_count = HEADER.unpack_from(block)
     counts = pack_items((live, added - live))
     size_bytes = LISTPACK_HEADER.size + len(counts) + len(block) - HEADER.size + 1
     header = LISTPACK_HEADER.pack(size_bytes, min(item_count + 2, UNKNOWN_COUNT))
-    out.string(first_id)
-    out.string(b"".join((header, counts, memoryview(block)[HEADER.size :], bytes((END,)))))
+    return first_id, b"".join((header, counts, memoryview(block)[HEADER.size :], bytes((END,))))
 
 
 def _write_group(out: Output, group: Group, kind: Kind) -> None:

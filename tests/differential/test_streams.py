@@ -46,6 +46,8 @@ def sequences(lines, count):
     for number in range(count):
         rng = random.Random(f"{os.environ.get('REPLNODE_SEED', 0)} {number}")
         steps = [grammar.expand(rng.choice(lines), rng, at // 2) for at in range(STEPS)]
+        for step in rng.sample(steps, STEPS // 10):
+            step[:] = ["MULTI"], *step, *grammar.expand(rng.choice(lines), rng, 0), ["EXEC"]
         yield [[["HELLO", rng.choice([2, 3])], ["FLUSHALL"], *SETUP], *steps]
 
 
@@ -140,6 +142,7 @@ def test_newer_commands_reach_older_replicas(start_node, servers, count):
     ours = start_node(rdb_version=9 if "redis-6.2" in servers else "", **SETTINGS)
     replicas = [follower(start_node, server, ours) for server in servers]
     lines = [line for line in CLASSIC + REDIS_8 if "COPY" not in line]
+    lines.append("!XADD ahead IDMPAUTO <consumer> [MAXLEN 3] * a <count>")
     with Witness(ours) as witness:
         for steps in sequences(lines, count):
             witness.run(steps)
@@ -148,10 +151,11 @@ def test_newer_commands_reach_older_replicas(start_node, servers, count):
                 NOT_IN_REDIS_6 if "redis-6.2" in servers else {b"max-deleted-entry-id", b"lag"}
             )
             for replica in replicas:
-                assert state(replica, ignored) == state(ours, ignored), replica
+                assert state(replica, {*ignored, *NEWER}) == state(ours, {*ignored, *NEWER}), (
+                    replica
+                )
     for replica in replicas:
-        if replica.server != "redis-6.2":  # it refuses what sets only counters
-            assert not replica.info("stats")["unexpected_error_replies"], replica.log()[-2000:]
+        assert not replica.info("stats")["unexpected_error_replies"], replica.log()[-2000:]
 
 
 @pytest.mark.parametrize("count", [3, pytest.param(150, marks=SOAK)])

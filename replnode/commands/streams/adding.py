@@ -2,6 +2,7 @@
 
 from replnode.commands.streams import producers
 from replnode.commands.streams.effects import (
+    is_replayed,
     replicate_counters,
     report_bookkeeping,
     serves_redis_6,
@@ -70,7 +71,7 @@ def xadd(session: Session, args: Args) -> Reply:
     else:  # in parts, so that a replica that knows neither option still gets the entry
         session.replicate(b"XADD", name, added, *fields)
         if message is not None:
-            producers.record(session, name, stream, message, entry_id)
+            producers.record(session, name, stream, message, entry_id, alone=False)
         removed = trimming.threshold_at and trimming.apply_and_replicate(session, name, stream)
     if removed:
         db.announce(name, "t", "xtrim")
@@ -98,11 +99,11 @@ def xsetid(session: Session, args: Args) -> Reply:
     if max_deleted_id is not None:
         stream.max_deleted_id = max_deleted_id
     report_bookkeeping(session, args[1], "xsetid")
-    if len(args) > 3 and serves_redis_6(session):
-        session.replicate(*args[:3])
-        replicate_counters(session, *args)
-    elif not session.obeyed and NEVER_DELETED in args[3:]:  # from a client, it is just 0-1
-        session.replicate(*args[:3], *(b"0-1" if w == NEVER_DELETED else w for w in args[3:]))
+    if len(args) > 3 and not is_replayed(session):
+        if serves_redis_6(session):
+            session.replicate(*args[:3])
+        counters = (b"0-1" if word == NEVER_DELETED else word for word in args[3:])
+        replicate_counters(session, args[1], *args[:3], *counters)
     return OK
 
 
@@ -140,7 +141,7 @@ def _parse_counters(
             added = count_of(words[at + 1], "entries_added must be positive")
         elif option != b"maxdeletedid":
             raise CommandError(SYNTAX_ERROR)
-        elif words[at + 1] == NEVER_DELETED and session.obeyed:
+        elif words[at + 1] == NEVER_DELETED and is_replayed(session):
             max_deleted_id = MIN_ID
         elif (given := parse_id(words[at + 1])) > last_id:
             raise _too_small("ID", "the provided max_deleted_entry_id")

@@ -1,7 +1,9 @@
 """What stream commands report: to subscribers, and to replicas that may be older than we are.
 
 A write goes to the replicas in the oldest form that says the same. For most of what Redis 8 added,
-that is XACK, XDEL and a plain XADD or XTRIM.
+that is XACK, XDEL and a plain XADD or XTRIM. The rest has no older form, and a replica drops a
+whole transaction if it does not know one of its commands. So where such a command shares its unit
+with others, it goes inside a one-line script, which an older replica runs to no effect.
 
 Redis 6.2 is a case of its own. It lacks the counters of a stream and of a group, and refuses a
 whole command that sets one, though every later server sends such commands. A 6.2 replica needs
@@ -16,6 +18,7 @@ from replnode.store.stream import Stream, StreamId
 from replnode.store.stream.ids import format_id
 
 _VERSION_OF_REDIS_6 = 9
+_IF_KNOWN = b"redis.pcall(unpack(ARGV))"
 
 
 def report_bookkeeping(session: Session, name: bytes, event: str) -> None:
@@ -28,19 +31,37 @@ def serves_redis_6(session: Session) -> bool:
     return session.keyspace.serves_redis_6 or session.config.rdb_version == _VERSION_OF_REDIS_6
 
 
+def is_replayed(session: Session) -> bool:
+    """Whether a command comes from the master or the AOF, by itself or in a script."""
+    return (session.caller or session).obeyed
+
+
 def report_newer(
     session: Session, what: str, redis: tuple[int, ...], valkey: tuple[int, ...] = ()
 ) -> None:
     """Tell of an effect that has no older form, and of the first versions that understand it."""
-    if not session.obeyed:
+    if not is_replayed(session):
         session.keyspace.newer_effect.emit(what, redis, valkey)
 
 
-def replicate_counters(session: Session, *command: bytes) -> None:
+def replicate_newer(
+    session: Session, since: tuple[int, ...], *command: bytes, alone: bool = True
+) -> None:
+    """Replicate a command that only Redis has, and that it has had `since` a version."""
+    in_transaction = not session.can_block
+    if is_replayed(session) or (alone and not in_transaction):
+        session.replicate(*command)
+    else:
+        session.replicate(b"EVAL", _IF_KNOWN, b"1", command[1], *command)
+    report_newer(session, command[0].decode(), since)
+
+
+def replicate_counters(session: Session, key: bytes, *command: bytes) -> None:
     """Replicate a command that only sets counters, which Redis 6.2 does without."""
-    session.replicate(*command)
-    if serves_redis_6(session):
-        report_newer(session, f"{command[0].upper().decode()} with a counter", (7, 0), (7, 2))
+    if serves_redis_6(session) and not is_replayed(session):
+        session.replicate(b"EVAL", _IF_KNOWN, b"1", key, *command)
+    else:
+        session.replicate(*command)
 
 
 def drop_from_groups(session: Session, key: bytes, stream: Stream, ids: Iterable[StreamId]) -> int:

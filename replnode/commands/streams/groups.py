@@ -103,7 +103,7 @@ def _replicate_for_redis_6(session: Session, args: Args, entries_read: int, *mor
         session.replicate(*args[:5], *more)
         if entries_read != UNKNOWN:
             count = b"ENTRIESREAD", b"%d" % entries_read
-            replicate_counters(session, b"XGROUP", b"SETID", *args[2:5], *count)
+            replicate_counters(session, args[2], b"XGROUP", b"SETID", *args[2:5], *count)
 
 
 def _existing_stream(session: Session, name: bytes) -> Stream:

@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from replnode.commands.streams.effects import report_newer
+from replnode.commands.streams.effects import replicate_newer
 from replnode.commands.streams.ids import parse_end, parse_id, parse_start
 from replnode.commands.streams.members import find_group
 from replnode.commands.streams.producers import producers_of
@@ -18,6 +18,7 @@ from replnode.store.stream.ids import format_id
 # What each mode of XNACK adds to the number of deliveries.
 _MODES = {b"silent": -1, b"fail": 0, b"fatal": INT64_MAX}
 _MOST_IDS = 2**31 - 1
+_IDS_PER_EFFECT = 5000  # Lua can pass on no more than 8000 arguments
 
 
 @command("xack", -4, "write fast", acl="stream", keys=key(1))
@@ -54,7 +55,11 @@ def xnack(session: Session, args: Args) -> Reply:
         producers_of(stream)
         session.keyspace.dirty += released
         session.db.touch(args[1])  # readers that wait with CLAIM must hear of it
-        report_newer(session, "XNACK", (8, 8))
+    count_option = () if retry_count is None else (b"RETRYCOUNT", b"%d" % retry_count)
+    for start in range(0, len(words) if released else 0, _IDS_PER_EFFECT):
+        ids = words[start : start + _IDS_PER_EFFECT]
+        effect = *args[1:4], b"IDS", b"%d" % len(ids), *ids, *count_option, *[b"FORCE"] * force
+        replicate_newer(session, (8, 8), b"XNACK", *effect)
     return released
 
 

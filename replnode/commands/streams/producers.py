@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from replnode.commands.streams.effects import report_newer
+from replnode.commands.streams.effects import is_replayed, replicate_newer
 from replnode.commands.streams.ids import parse_id
 from replnode.engine.arguments import NO_SUCH_KEY, SYNTAX_ERROR, integer
 from replnode.engine.session import Session
@@ -63,13 +63,13 @@ def duplicate_of(session: Session, stream: Stream, message: Message) -> StreamId
 
 
 def record(
-    session: Session, name: bytes, stream: Stream, message: Message, entry_id: StreamId
+    session: Session, name: bytes, stream: Stream, message: Message, entry_id: StreamId, alone: bool
 ) -> None:
     producers = producers_of(stream)
     producers.find(*message, session.keyspace.now_ms)  # forgets what is too old
     producers.record(*message, entry_id)
-    session.replicate(b"XIDMPRECORD", name, *message, format_id(entry_id))
-    report_newer(session, "XIDMPRECORD", (8, 6, 2))
+    command = b"XIDMPRECORD", name, *message, format_id(entry_id)
+    replicate_newer(session, (8, 6, 2), *command, alone=alone)
 
 
 def producers_of(stream: Stream) -> Producers:
@@ -90,8 +90,8 @@ def xidmprecord(session: Session, args: Args) -> Reply:
     if entry_id not in stream.entries:
         raise CommandError("ERR No such message in stream")
     earlier = producers_of(stream).find(*message, session.keyspace.now_ms)
-    if earlier is None or session.obeyed:
-        record(session, args[1], stream, message, entry_id)
+    if earlier is None or is_replayed(session):
+        record(session, args[1], stream, message, entry_id, alone=True)
         session.keyspace.dirty += 1
     elif earlier != entry_id:
         raise CommandError("ERR IID already exists for this producer with a different stream ID")
@@ -121,7 +121,7 @@ def xcfgset(session: Session, args: Args) -> Reply:
         producers.duration_s, producers.max_items = after
         producers.forget_all()
         session.keyspace.dirty += 1
-        report_newer(session, "XCFGSET", (8, 6))
+        replicate_newer(session, (8, 6), b"XCFGSET", *args[1:])
     return OK
 
 

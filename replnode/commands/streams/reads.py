@@ -80,6 +80,8 @@ class _Request:
                 )
             self.timeout_ms = timeout_from_milliseconds(value, self.session.keyspace.now_ms)
         elif not self.grouped:
+            if option == b"claim" and not self.session.config.imitated.knows_claim_option:
+                raise CommandError(SYNTAX_ERROR)
             raise CommandError(
                 f"ERR The {text(option.upper())} option is only supported by XREADGROUP. "
                 "You called XREAD instead."
@@ -146,7 +148,7 @@ def xreadgroup(session: Session, args: Args) -> Reply:
     for index, name in enumerate(request.names):
         stream = session.db.read(name, Stream)
         stream, _ = find_group(name, group_name, stream, " in XREADGROUP with GROUP option")
-        reads.append((name, stream, _member_position(request.positions[index])))
+        reads.append((name, stream, _member_position(session, request.positions[index])))
     results = []
     for name, stream, after in reads:
         member = Member(session, name, stream, group_name, consumer_name)
@@ -176,10 +178,10 @@ def _reader_position(word: bytes, stream: Stream | None) -> StreamId:
     return parse_id(word)
 
 
-def _member_position(word: bytes) -> StreamId:
+def _member_position(session: Session, word: bytes) -> StreamId:
     if word == b">":
         return _UNDELIVERED
-    if word in (b"$", b"+"):
+    if word == b"$" or (word == b"+" and session.config.imitated.knows_last_entry_id):
         raise CommandError(
             f"ERR The {text(word)} ID is meaningless in the context of XREADGROUP: you want to "
             "read the history of this consumer by specifying a proper ID, or use the > ID to get "

@@ -101,7 +101,7 @@ class Trimming:
         if holes and holes[-1] > stream.max_deleted_id:  # XDEL raises that id, and a trim does not
             never = stream.max_deleted_id == MIN_ID
             before = b"MAXDELETEDID", NEVER_DELETED if never else format_id(stream.max_deleted_id)
-            replicate_counters(session, b"XSETID", name, format_id(stream.last_id), *before)
+            replicate_counters(session, name, b"XSETID", name, format_id(stream.last_id), *before)
         return removed
 
     def _budget(self, session: Session) -> int | None:
