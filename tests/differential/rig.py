@@ -28,9 +28,6 @@ class Rig(contextlib.ExitStack):
         master = {**_MASTER, "notify_keyspace_events": events}
         self.ours = start_node(**{"appendonly": True, "appendfsync": "no", **master, **directives})
         self.theirs = [start_node(server, name=server, **master) for server in servers]
-        rdb_version = self.ours.execute("CONFIG", "GET", "rdb-version")[1]
-        if "redis-6.2" in followers:
-            self.ours.execute("CONFIG", "SET", "rdb-version", 9)
         self.pairs = [
             (self.ours, start_node(server, replicaof=self.ours.address, repl_timeout=7200))
             for server in dict.fromkeys([*servers, *followers])
@@ -40,7 +37,6 @@ class Rig(contextlib.ExitStack):
         self._witnesses = []
         for master, replica in self.pairs:
             wait_in_sync(master, replica)
-        self.ours.execute("CONFIG", "SET", "rdb-version", rdb_version)
         for master in (self.ours, *self.theirs):
             master.execute("DEBUG", "SET-ACTIVE-EXPIRE", 0)
             self._witnesses.append(self.enter_context(Witness(master)))

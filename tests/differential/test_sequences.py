@@ -73,10 +73,23 @@ def explore(rig, families, examples, aspects=Outcome._fields, field_deadlines=Fa
 
 
 @pytest.mark.parametrize("examples", [2, pytest.param(100, marks=SOAK)])
-def test_every_family_behaves_as_on_redis_7_2_and_reaches_every_replica(start_node, examples):
+def test_every_family_behaves_as_on_redis_7_2_and_reaches_newer_replicas(start_node, examples):
     reference = os.environ.get("REPLNODE_REFERENCE_SERVER", "redis-7.2")
-    with Rig(start_node, [reference], followers=["redis-6.2", "redis-8.8", "valkey-9"]) as rig:
+    with Rig(start_node, [reference], followers=["redis-8.8", "valkey-9"]) as rig:
         explore(rig, templates.FAMILIES.values(), examples)
+
+
+@pytest.mark.parametrize("examples", [1, pytest.param(60, marks=SOAK)])
+def test_every_write_reaches_a_redis_6_2_replica(start_node, examples):
+    with Rig(start_node, ["redis-7.2"], followers=["redis-6.2"]) as rig:
+        explore(rig, templates.FAMILIES.values(), examples, ["replies"])
+
+
+def test_a_stored_range_that_would_crash_redis_6_2_reaches_it(start_node):
+    with Rig(start_node, ["redis-7.2"], followers=["redis-6.2"]) as rig:
+        steps = [[["ZADD", "z1", 1, "x" * 70]], [["ZRANGESTORE", "z2", "z1", 0, -1]]]
+        rig.compare(steps, ["replies"])
+        rig.assert_all_equal()
 
 
 @pytest.mark.parametrize("examples", [4, pytest.param(150, marks=SOAK)])

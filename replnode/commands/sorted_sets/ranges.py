@@ -117,7 +117,10 @@ def zrevrangebylex(session: Session, args: Args) -> Reply:
 def zrangestore(session: Session, args: Args) -> Reply:
     """Copy a range of a sorted set to another key."""
     members, scores = _Query().run(session, args[2:], storing=True)
-    return store_scores(session, args[1], dict(zip(members, scores, strict=True)), "zrangestore")
+    # Redis 6.2 crashes on this command if the first member is a long one.
+    spelt_out = session.keyspace.serves_redis_6 or session.config.rdb_version == 9
+    result = dict(zip(members, scores, strict=True))
+    return store_scores(session, args[1], result, "zrangestore", spelt_out)
 
 
 @command("zcount", 4, "readonly fast", acl="sortedset", keys=key(1))
