@@ -19,7 +19,7 @@ Lose-request ends the connection from PICKED, and lose-reply from RUNNING.
 
 import enum
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Protocol
 
 from replnode.faults import peers
@@ -123,9 +123,9 @@ class Conversation:
         """The connection has opened with the harness's greeting."""
         self.peer, self.half_open = Peer.HARNESS, False
 
-    def glance(self, requests: Iterable[Args]) -> None:
-        """Show a new connection's first requests together, before any of them is judged."""
-        if self.peer is Peer.NEW and peers.opens_like_a_sentinel(requests):
+    def glance(self, first_bytes: bytes) -> None:
+        """Show a new connection's first bytes, before any request in them is judged."""
+        if self.peer is Peer.NEW and peers.opens_like_a_sentinel(first_bytes):
             self.peer = Peer.SENTINEL
             self.refresh()
 

@@ -1,4 +1,7 @@
-"""What a link fault does to the bytes from a master to a replica, with no I/O."""
+"""What a fault does to a stream of bytes: it holds, delays, throttles, splits or cuts it.
+
+The stream is a master's to its replica, or a server's replies to a client. There is no I/O here.
+"""
 
 import math
 from collections import deque

@@ -5,9 +5,8 @@ Everyone connects to the same port, so the only evidence is what they send first
 
 import enum
 import re
-from collections.abc import Iterable
 
-from replnode.resp.requests import Args
+from replnode.resp.requests import Args, split_commands
 
 # The harness opens its connections with this. It is an empty request, which every server skips
 # without a reply, a password or a trace in its statistics.
@@ -17,7 +16,7 @@ REPLICA_OPENINGS: tuple[bytes, ...] = (b"PING", b"AUTH")
 
 _SENTINEL_NAME = re.compile(rb"sentinel-[0-9a-f]{8}-(cmd|pubsub)")
 _REPLICATION_COMMANDS = (b"REPLCONF", b"PSYNC", b"SYNC")
-_LOOKAHEAD = 3
+_LOOKAHEAD_BYTES = 4096
 
 
 class Peer(enum.Enum):
@@ -60,7 +59,7 @@ def revealed_by(args: Args) -> Peer | None:
     return Peer.SENTINEL if is_sentinel_name(name_given_by(args) or b"") else None
 
 
-def opens_like_a_sentinel(first_requests: Iterable[Args]) -> bool:
+def opens_like_a_sentinel(first_bytes: bytes) -> bool:
     """A Sentinel sends AUTH before its name, but both in one write."""
-    opening = zip(range(_LOOKAHEAD), filter(None, first_requests), strict=False)
-    return any(revealed_by(args) is Peer.SENTINEL for _, args in opening)
+    requests, _ = split_commands(first_bytes[:_LOOKAHEAD_BYTES], 0, None, 0)
+    return any(revealed_by(args) is Peer.SENTINEL for args in requests[:2] if args)

@@ -51,8 +51,6 @@ class ClientUnderFaults:
         connection, conversation = self._connection, self._conversation
         request = self._unanswered
         if request is None and self.queued_bytes <= MAX_OUTPUT_BYTES:
-            if conversation.peer is Peer.NEW:
-                conversation.glance(connection.commands[connection.position :])
             args = connection.commands[connection.position]
             request = conversation.judge(args, idle=not connection.output)
         self._is_stalled = request is None
@@ -152,6 +150,7 @@ class ClientUnderFaults:
                 conversation.abort()
             connection.read_nothing(0)
         elif self._is_open and not (conversation.half_open and connection.has_spoken):
+            conversation.glance(data)
             connection.take_input(data)
             if connection.is_the_harness:
                 conversation.greeted()

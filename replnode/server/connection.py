@@ -219,8 +219,8 @@ class Connection(Link):
             return
         if self._close_reason is not None:
             self.close(self._close_reason)
-        elif self.on_drained is not None:
-            self.on_drained()
+        elif self.session.kind is Kind.REPLICA:
+            self.session.replica.refill()
         elif self._may_rest and self._is_at_rest():
             self.position = 0
             self._resting[self.descriptor] = self

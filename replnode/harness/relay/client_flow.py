@@ -10,7 +10,7 @@ from collections.abc import Callable
 from replnode.faults.clients import ClientFaults
 from replnode.faults.conversation import Conversation, Stage
 from replnode.faults.link_table import names_of
-from replnode.faults.peers import HARNESS_GREETING, Peer, is_fault_command
+from replnode.faults.peers import HARNESS_GREETING, is_fault_command
 from replnode.harness.relay.replies import ReplyTracker
 from replnode.resp.encoder import encode_command, encode_reply
 from replnode.resp.numbers import parse_int
@@ -70,6 +70,7 @@ class ClientFlow:
             self.outlet.greeted()
             data = data.removeprefix(HARNESS_GREETING)
         self._has_spoken = True
+        self.outlet.glance(data)
         if not self.outlet.half_open:
             self.unforwarded += data
             self._parse(data)
@@ -93,8 +94,6 @@ class ClientFlow:
 
     def for_server(self) -> bytes:
         conversation, passed = self.outlet, bytearray()
-        if conversation.peer is Peer.NEW:
-            conversation.glance(args for args, _ in self._requests)
         while self._requests and self._fault_command is None:
             args, end = self._requests[0]
             if (request := self._clear(args)) is None:
