@@ -48,7 +48,8 @@ class SelectorPoller:
 
 
 def _selector_events(events: int) -> int:
-    return selectors.EVENT_READ | (selectors.EVENT_WRITE if events & WRITABLE else 0)
+    reading = selectors.EVENT_READ if events & READABLE else 0
+    return reading | (selectors.EVENT_WRITE if events & WRITABLE else 0)
 
 
 def open_poller() -> Poller:
