@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from replnode.native import loops
 from replnode.rdb.format import RdbError
 from replnode.store.stream.items import DISPUTED_SIZES, pack_items, unpack_item
-from replnode.store.stream.items import as_integer as as_integer
 from replnode.store.stream.items import trailer as item_trailer
 
 HEADER = struct.Struct("<IH")  # total bytes, items
