@@ -15,6 +15,7 @@ VALKEY_RDB_VERSION = 80
 _SYNTAX = "ERR syntax error"
 _NOVALUES = "ERR NOVALUES option can only be used in HSCAN"
 _NOSCORES = "ERR NOSCORES option can only be used in ZSCAN"
+_WAITS = {"+blocking": "wait waitaof", "-noscript": "waitaof"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +48,13 @@ class Server:
     # Replies.
     queues_only_with_room: bool = True  # at `maxmemory`, MULTI refuses even a read
     redirects: bool = False  # a replica answers -REDIRECT after CLIENT CAPA redirect
+    names_script_in_errors: bool = True
+    # Its words for parts of any error, in which `{}` is the command's name.
+    phrases: Mapping[str, str] = field(default_factory=dict)
+    # Its words for whole errors that a handler looks up, in which `{}` is an argument.
+    rewordings: Mapping[str, str] = field(default_factory=dict)
+    # A command flag that it adds (+) or lacks (-), and the commands concerned.
+    flag_changes: Mapping[str, str] = field(default_factory=dict)
     lists_empty_arguments: bool = True  # in the error for an unknown command
     expiring_hashes_field: str = ""  # its name in `INFO keyspace`
 
@@ -63,7 +71,6 @@ class Server:
     prints_short_coordinates: bool = False  # as a double's shortest digits, not 17 decimals
     refuses_unknown_scan_type: bool = False
     msetex_announces_expire_first: bool = False  # before the "set" event
-    rewordings: Mapping[str, str] = field(default_factory=dict)  # of errors; `{}` is an argument
 
     # Streams.
     shows_newer_stream_fields: bool = False  # XINFO has those of IDMP and XNACK for every stream
@@ -77,6 +84,11 @@ class Server:
     @property
     def version_numbers(self) -> tuple[int, ...]:
         return tuple(map(int, self.version.split(".")))
+
+    def rephrase(self, message: str, command_name: str) -> str:
+        for ours, theirs in self.phrases.items():
+            message = message.replace(ours, theirs.format(command_name), 1)
+        return message
 
 
 REPLNODE = Server()
@@ -126,7 +138,10 @@ SERVERS = {
             rewordings={_NOVALUES: _SYNTAX, _NOSCORES: _SYNTAX},
         ),
         replace(
-            _redis("7.4.7", 12), expiring_hashes_field="subexpiry", field_syntax="one condition"
+            _redis("7.4.7", 12),
+            expiring_hashes_field="subexpiry",
+            field_syntax="one condition",
+            flag_changes={**_WAITS, "+denyoom": "hexpire hpexpire hexpireat hpexpireat"},
         ),
         replace(
             _redis("8.8.0", 14),
@@ -135,6 +150,7 @@ SERVERS = {
             lists_empty_arguments=False,
             shows_newer_stream_fields=True,
             caps_entries_read=True,
+            flag_changes={**_WAITS, "+denyoom": "subscribe psubscribe ssubscribe"},
             prints_short_coordinates=True,
             field_syntax="any order",
             stores_lapsed_strings=False,
@@ -163,6 +179,24 @@ SERVERS = {
             has_dual_channel=True,
             keeps_data_for_unreadable_rdb=True,
             redirects=True,
+            names_script_in_errors=False,
+            phrases={
+                "LOADING Redis is": "LOADING Valkey is",
+                "BUSY Redis is": "BUSY Valkey is",
+                "MISCONF Redis is": "MISCONF Valkey is",
+                "No matching script. Please use EVAL.": "No matching script.",
+                "This Redis command is not allowed": "This Valkey command is not allowed",
+                "Unknown Redis command called": "Unknown command called",
+                "calling Redis command from": "calling command from",
+                "ERR Command not allowed inside": "ERR Command '{}' not allowed inside",
+            },
+            flag_changes={
+                **_WAITS,
+                "+no_multi": "multi watch client|reply",
+                "+allow_busy": "select client|getname client|id client|no-evict client|no-touch "
+                "client|reply client|setinfo client|setname",
+                "+stale": "script|exists script|flush",
+            },
             field_syntax="fields last",
             stores_lapsed_strings=False,
             sorts_empty_as_zero=False,

@@ -293,6 +293,8 @@ class Executor:
     def _report(
         self, session: Session, command: Command | None, args: Args, error: CommandError
     ) -> None:
+        if (imitated := session.config.imitated).phrases:
+            error.args = (imitated.rephrase(error.message, command.name if command else ""),)
         if not error.counted:
             self.stats_for(session).count_error(error.message)
         if session.on_error is not None:

@@ -42,6 +42,14 @@ def test_its_replies_about_itself_are_the_server_s(pair):
     assert ours == theirs
 
 
+def test_errors_of_scripts_and_transactions_are_the_server_s(pair):
+    scripts = ["redis.call('incr')", "redis.call('nosuch')", "redis.call('save')", "error('x')"]
+    lines = [f"EVAL {script} 0" for script in scripts] + [f"EVALSHA {'a' * 40} 0"]
+    lines += ["EVAL return(redis.call('waitaof',0,0,0)) 0", "MULTI", "MULTI", "WATCH a", "EXEC"]
+    ours, theirs = (answers(node, lines) for node in pair)
+    assert ours == theirs
+
+
 def test_a_replica_redirects_where_the_server_does(pair, start_node):
     seen = []
     for master in pair:

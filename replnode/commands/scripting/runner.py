@@ -121,8 +121,9 @@ class Runner:
         try:
             return interpreter.run(callback, args[3 : 3 + count], args[3 + count :])
         except ScriptFailed as failure:
-            where = f", on {failure.position}" if failure.position else ""
-            return script_error(f"{failure.message} script: {text(name)}{where}.", failure.counted)
+            places = [text(name)] if session.config.imitated.names_script_in_errors else []
+            places += [f"on {failure.position}"] if failure.position else []
+            return script_error(f"{failure.message} script: {', '.join(places)}.", failure.counted)
         finally:
             self.current = session.caller = None
             if gate.busy is not None:

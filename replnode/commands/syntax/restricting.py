@@ -13,12 +13,6 @@ from replnode.resp.requests import Args
 
 # No option ends in this, so a handler answers as it would to any word that it does not know.
 _SPOILER = "\x7f"
-# The flags that servers have added to commands: which servers, which flag, which commands.
-_ADDED_FLAGS = (
-    (("redis-7.4",), "denyoom", "hexpire hpexpire hexpireat hpexpireat"),
-    (("redis-8.8",), "denyoom", "subscribe psubscribe ssubscribe"),
-    (("redis-7.4", "redis-8.8", "valkey-9"), "blocking", "wait waitaof"),
-)
 # Requests that only Valkey takes, although Redis knows each of their words.
 _VALKEY_FORMS: dict[str, Callable[[Args], bool]] = {
     "client|list": lambda args: len(args) > 4 and args[2].lower() == b"type",
@@ -35,10 +29,11 @@ def restrict(table: CommandTable, server: Server) -> None:
             table.remove(command.name)
         elif has_unknown_options(server.name, command.name):
             table.replace_handler(command, _restricted(command.handler, command.name, server.name))
-    for servers, flag, names in _ADDED_FLAGS:
-        for name in names.split() if server.name in servers else ():
-            table[name].flags |= FLAGS[flag]
-            table[name].categories |= {flag} & {"blocking"}
+    for change, names in server.flag_changes.items():
+        flag = change[1:]
+        for command in map(table.__getitem__, names.split()):
+            command.flags = command.flags & ~FLAGS[flag] | FLAGS[flag] * (change[0] == "+")
+            command.categories |= {flag} & {"blocking"}
 
 
 def _restricted(handler: Handler, name: str, server: str) -> Handler:
