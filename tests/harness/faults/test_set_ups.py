@@ -32,7 +32,7 @@ def test_faults_act_through_tls_and_a_login(replnode_cluster, driver):
         cluster.assert_converged()
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("driver", ["replnode", pytest.param("redis-8.8", marks=pytest.mark.soak)])
 def test_real_sentinels_are_spared_until_the_master_is_isolated(replnode_cluster, driver):
     require_server(driver)
     cluster = replnode_cluster(1, server=driver, relay=True, sentinel="real", requirepass="pw")
