@@ -63,6 +63,8 @@ def test_the_stream_is_redis_s_to_the_byte(start_node, connect):
     streams = []
     for server in ("replnode", "redis"):
         master = start_node(server, **QUIET)
+        if server != "replnode":  # its first timer sends a PING, whatever the period
+            wait_until(lambda: master.info()["instantaneous_ops_per_sec"])  # noqa: B023
         wire = connect(master)
         assert wire.ask("PSYNC", "?", "-1").endswith(b" 0")
         wire.payload()
