@@ -97,6 +97,7 @@ class Restored:
     """What the load at start found."""
 
     position: Position | None = None
+    from_aof: bool = False
     # Keys that a master dropped from the snapshot because their deadlines had passed. Replicas
     # that continue from `position` still hold them, and need a DEL for each.
     expired_keys: list[tuple[int, bytes]] = field(default_factory=list)

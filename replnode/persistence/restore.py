@@ -5,7 +5,6 @@ import time
 
 from replnode import log
 from replnode.engine.core import Engine
-from replnode.engine.session import Kind
 from replnode.persistence.aof.folder import AofFolder
 from replnode.persistence.aof.replay import Replay
 from replnode.persistence.disk import Disk, reason
@@ -21,9 +20,8 @@ class Restorer:
     def __init__(self, engine: Engine, disk: Disk, loading: Loading) -> None:
         self._config = engine.config
         self._keyspace = engine.keyspace
-        self._executor = engine.executor
+        self._engine = engine
         self._journal = engine.journal
-        self._open_session = engine.open_session
         self._disk = disk
         self._loading = loading
 
@@ -33,7 +31,7 @@ class Restorer:
         restored, server = Restored(), self._config.imitated
         if folder and folder.manifest.parts:
             source = "append only file"
-            position = self._replay(folder)
+            position, restored.from_aof = self._replay(folder), True
             restored.position = position if server.continues_from_aof else None
         elif os.path.lexists(self._config.dbfilename) and (not folder or server.adopts_dump_as_aof):
             source = "disk"
@@ -73,8 +71,7 @@ class Restorer:
         return Keyspace(len(self._keyspace.databases), self._keyspace.clock)
 
     def _replay(self, folder: AofFolder) -> Position | None:
-        session = self._open_session(Kind.AOF)
-        return Replay(folder, self._disk, self._loading, self._executor, session).run()
+        return Replay(folder, self._disk, self._loading, self._engine).run()
 
     def _read_dump(
         self, keyspace: Keyspace, lapsed: list[tuple[int, bytes]], replace: bool = False

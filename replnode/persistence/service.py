@@ -6,7 +6,6 @@ shutdown. It also keeps the files from being written while the data in memory is
 
 import os
 import signal
-from typing import Any
 
 import trio
 
@@ -30,17 +29,8 @@ from replnode.persistence.write_refusal import WriteRefusal
 from replnode.rdb import RdbError
 
 
-class _LateHistory:
-    """Stands in until the node passes the history to the constructor."""
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self)["target"], name)
-
-
 class Persistence:
-    def __init__(self, engine: Engine, history: History | None = None) -> None:
-        self.late_history: Any = _LateHistory()
-        history = history or self.late_history
+    def __init__(self, engine: Engine, history: History) -> None:
         self._config = config = engine.config
         self._journal = engine.journal
         self._gate = engine.gate

@@ -58,7 +58,7 @@ class Roles:
         position = restored.position
         if position is None or position.stream_db >= len(self._keyspace.databases):
             return
-        history.adopt(position, resumable=True)
+        history.adopt(position, resumable=True, from_aof=restored.from_aof)
         if history.following:
             return
         # Replicas may have got further than the files did, so the old id ends here.

@@ -41,15 +41,8 @@ _FROZEN_S = 1.5  # a longer gap between ticks means that this process stood stil
 
 class Replication:
     def __init__(
-        self,
-        engine: Engine,
-        persistence: Persistence,
-        endpoint: Endpoint,
-        history: History | None = None,
+        self, engine: Engine, persistence: Persistence, endpoint: Endpoint, history: History
     ) -> None:
-        if history is None:
-            history = History(engine)
-            vars(persistence.late_history)["target"] = history
         self._config = config = engine.config
         self._counts = counts = engine.stats.counts
         self._events, self._gate, keyspace = engine.events, engine.gate, engine.keyspace

@@ -113,7 +113,7 @@ class ScriptedMaster:
     def __init__(self):
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.settimeout(30)
-        self._wires = []
+        self._wires, self.requests = [], []  # the requests are those before each PSYNC
         self.address = self._listener.getsockname()
 
     def close(self):
@@ -126,6 +126,7 @@ class ScriptedMaster:
         self._wires.append(wire)
         answers = {b"PING": b"+PONG\r\n", b"INFO": b"-NOPERM no\r\n"}
         while (request := wire.command())[0] != b"PSYNC":
+            self.requests.append(request)
             wire.send(answers.get(request[0], b"+OK\r\n"))
         return wire, [word.decode() for word in request[1:]]
 

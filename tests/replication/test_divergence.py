@@ -152,7 +152,7 @@ def test_a_replica_that_may_not_understand_a_write_is_named_once(master, attach)
 
 def test_redis_6_gets_a_snapshot_that_it_can_read(master, attach):
     master.execute("HSET", "h", "f", "v")
-    converge(master, attach(master, "redis-6.2"))
+    assert attach(master, "redis-6.2").execute("HGET", "h", "f") == b"v"
 
 
 @pytest.mark.parametrize("server", ["redis-8.8", "valkey-9"])

@@ -247,3 +247,21 @@ def test_a_real_sentinel_hides_a_replica_that_is_not_announced(replnode_cluster)
     cluster.sentinels[0].execute("SENTINEL", "DEBUG", "INFO-PERIOD", 100)
     sentinel = redis.Sentinel([cluster.sentinels[0].address])
     wait_until(lambda: sentinel.discover_slaves("mymaster") == [shown.address])
+
+
+def test_wait_in_a_script_or_a_transaction_counts_the_callers_writes(master, replica):
+    client, wait = master.client(), "return redis.call('wait', 1, 0)"
+    client.execute("SET", "k", 0)
+    assert client.execute("WAIT", 1, 0) == client.execute("EVAL", wait, 0) == 1
+    replica.freeze()
+    client.execute("SET", "k", 1)
+    assert client.execute("EVAL", wait, 0) == 0
+    assert client.pipeline([("MULTI",), ("WAIT", 1, 0), ("EVAL", wait, 0), ("EXEC",)])[-1] == [0, 0]
+    assert master.client().execute("EVAL", f"redis.call('set', 'k', 2) {wait}", 0) == 0
+
+
+def test_writes_of_an_open_transaction_are_nowhere_yet(start_node, attach):
+    master = start_node(appendonly=True, appendfsync="always")
+    attach(master)
+    lines = [("MULTI",), ("SET", "k", 1), ("WAIT", 1, 0), ("WAITAOF", 1, 0, 0), ("EXEC",)]
+    assert master.client().pipeline(lines)[-1] == [b"OK", 0, [0, 0]]

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from replnode.aof.reader import Batch
-from replnode.engine.executor import Executor
-from replnode.engine.session import Session
+from replnode.engine.core import Engine
+from replnode.engine.session import Kind
 from replnode.engine.table import Command
 from replnode.output import printable
 from replnode.persistence.aof.understanding import is_understood
@@ -14,15 +14,11 @@ from replnode.resp.requests import Args
 
 
 class CommandsRun:
-    """`session` must be a new one of the AOF kind."""
-
-    def __init__(
-        self, executor: Executor, session: Session, tolerate: Callable[[str, str], bool]
-    ) -> None:
+    def __init__(self, engine: Engine, tolerate: Callable[[str, str], bool]) -> None:
         """`tolerate(name, error)` is asked about a command that is understood and yet fails."""
-        self._executor, self._session, self._tolerate = executor, session, tolerate
+        self._executor, self._tolerate = engine.executor, tolerate
         self._fatal: tuple[str, str, Args] | None = None
-        session.on_error = self._note_error
+        self._session = engine.open_session(Kind.AOF, on_error=self._note_error)
 
     def start_file(self) -> None:
         self._session.db = self._session.keyspace.databases[0]

@@ -15,7 +15,6 @@ from replnode.commands.scripting import Scripting
 from replnode.commands.transactions import TransactionCommands
 from replnode.config import Config
 from replnode.engine.core import Engine
-from replnode.engine.session import Kind
 from replnode.persistence.aof.commands_run import CommandsRun
 from replnode.persistence.loading import LoadError
 from replnode.rdb import HEADER_BYTES, Loader, RdbError, is_snapshot
@@ -35,8 +34,7 @@ class Rehearsal:
         for owner in (TransactionCommands(engine.executor), ConnectionCommands(engine)):
             engine.table.register(owner)
         self._keyspace = engine.keyspace
-        session = engine.open_session(Kind.AOF)
-        self._commands = CommandsRun(engine.executor, session, lambda name, error: True)
+        self._commands = CommandsRun(engine, lambda name, error: True)
 
     def replay(self, file: BinaryIO, name: str, on_progress: Callable[[int], None]) -> None:
         """Raises LoadError, with the words that a node would stop at."""

@@ -11,8 +11,7 @@ from typing import BinaryIO
 from replnode import log
 from replnode.aof.annotations import Annotation
 from replnode.aof.reader import AofError, AofReader
-from replnode.engine.executor import Executor
-from replnode.engine.session import Session
+from replnode.engine.core import Engine
 from replnode.persistence.aof.commands_run import CommandsRun
 from replnode.persistence.aof.folder import AofFolder, keep_tail
 from replnode.persistence.disk import Disk, reason
@@ -24,20 +23,18 @@ _MAX_LOGGED_ERRORS = 10
 
 
 class Replay:
-    """One load. `session` must be a new one of the AOF kind."""
+    """One load."""
 
-    def __init__(
-        self, folder: AofFolder, disk: Disk, loading: Loading, executor: Executor, session: Session
-    ) -> None:
+    def __init__(self, folder: AofFolder, disk: Disk, loading: Loading, engine: Engine) -> None:
         self._folder = folder
         self._disk = disk
         self._loading = loading
-        self._session = session
-        self._config = session.config
+        self._keyspace = engine.keyspace
+        self._config = engine.config
         self._position: Position | None = None
         self._errors = 0
         self._is_altered = False  # a checksum does not match
-        self._commands = CommandsRun(executor, session, self._tolerate)
+        self._commands = CommandsRun(engine, self._tolerate)
 
     def run(self) -> Position | None:
         """Returns the position of the data, if the AOF ends with one. Raises LoadError."""
@@ -90,7 +87,7 @@ class Replay:
         if has_preamble:
             # Lapsed keys stay, since the commands that follow may have found them alive.
             loader = Loader(
-                self._session.keyspace,
+                self._keyspace,
                 verify_checksum=self._config.rdbchecksum,
                 server=self._config.imitated,
             )

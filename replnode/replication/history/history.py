@@ -41,6 +41,7 @@ class History:
         self.resumable = False  # whether a master may know this history, so that PSYNC can name it
         self.stream_db = ANY_DB
         self._unjournalled_at_start = 0
+        self._id_from_aof: str | None = None
         self._bare_offset = 0  # stands in while there is no backlog
         self._config.watch(["appendonly"], self._subscribe)
         self._subscribe()
@@ -72,7 +73,13 @@ class History:
         """Why nobody may continue from this node, whatever its position."""
         if not self.following or self.provenance.is_exact:
             return None
+        if not (self._config.imitated.doubts_own_writes or self.provenance.divergence):
+            return None
         return "my data is no longer what my master's stream made it"
+
+    def is_from_aof(self, replid: str) -> bool:
+        """Whether we know this id only by a restart from the AOF, after which Redis would not."""
+        return replid == self._id_from_aof
 
     def resume_from(self) -> tuple[str, int] | None:
         """What to ask a master for. As in Redis, a replica's own writes do not stop it."""
@@ -159,7 +166,7 @@ class History:
     def change_id(self) -> None:
         self.replid, self.previous_id, self.parted_at = random_id(), NO_ID, None
 
-    def adopt(self, position: Position, resumable: bool) -> None:
+    def adopt(self, position: Position, resumable: bool, from_aof: bool = False) -> None:
         """The data was replaced by a snapshot of `position`."""
         self.broken.emit("this node has replaced its data with a full sync")
         self._journal.flush()
@@ -168,6 +175,7 @@ class History:
         self.replid, self.previous_id, self.parted_at = position.replid, NO_ID, None
         self.backlog = Backlog(position.offset)
         self.stream_db = position.stream_db
+        self._id_from_aof = position.replid if from_aof else None
 
     def resume(self, replid: str) -> None:
         """The master continues our history, perhaps under another id."""

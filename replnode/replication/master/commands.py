@@ -19,6 +19,7 @@ from replnode.replication.master.profile import Content, Profile, check_known
 from replnode.replication.master.second_channel import SecondChannels
 from replnode.replication.states import Step
 from replnode.replication.wakeup import Wakeup
+from replnode.replication.wire.handshake import OWN_WRITES_CAPABILITY
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import NO_REPLY, OK, CommandError, Reply, text
 from replnode.resp.requests import Args
@@ -109,10 +110,7 @@ class MasterCommands:
         if replid.startswith("?"):
             log.notice(f"Full resync requested by replica {replica.name}")
             return self._full_sync(replica, "it has no history to continue")
-        # One that names its second connection goes on from a snapshot of our data as it is.
-        is_paired = replica.profile.partner_id in self._attached.unclaimed
-        history = self._history
-        if obstacle := history.obstacle(replid, offset) or (not is_paired and history.doubt()):
+        if obstacle := self._history.obstacle(replid, offset) or self._doubt(replica, replid):
             self._counts["sync_partial_err"] += 1
             log.notice(f"Partial resynchronization not accepted: {obstacle}")
             return self._full_sync(replica, "it cannot continue")
@@ -137,6 +135,15 @@ class MasterCommands:
             return None
         log.notice(f"Replica {replica.name} asks for synchronization")
         return replica
+
+    def _doubt(self, replica: Replica, replid: str) -> str | None:
+        """Why a replica whose position is in the backlog must not continue all the same."""
+        profile = replica.profile
+        if profile.partner_id in self._attached.unclaimed:  # its snapshot is of our data as it is
+            return None
+        if OWN_WRITES_CAPABILITY in profile.capabilities and self._history.is_from_aof(replid):
+            return "it has writes of its own, and I have restarted from my AOF"
+        return self._history.doubt()
 
     def _continue(self, replica: Replica, offset: int) -> None:
         self._counts["sync_partial_ok"] += 1

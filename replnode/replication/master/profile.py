@@ -11,6 +11,7 @@ from replnode.replication.wire.handshake import (
     DUAL_CHANNEL_CAPABILITY,
     HOST_PATTERN,
     OWN_CAPABILITY,
+    OWN_WRITES_CAPABILITY,
     RDB_CHANNEL_CAPABILITY,
 )
 from replnode.resp.replies import CommandError, text
@@ -18,7 +19,7 @@ from replnode.resp.replies import CommandError, text
 SKIP_CHECKSUM_CAPABILITY = b"skip-rdb-checksum"
 
 _CAPABILITIES = (
-    *(b"eof", b"psync2", OWN_CAPABILITY),
+    *(b"eof", b"psync2", OWN_CAPABILITY, OWN_WRITES_CAPABILITY),
     *(RDB_CHANNEL_CAPABILITY, DUAL_CHANNEL_CAPABILITY, SKIP_CHECKSUM_CAPABILITY),
 )
 _VERSION = re.compile(rb"(\d{1,3})\.(\d{1,3})\.(\d{1,3})")

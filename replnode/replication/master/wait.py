@@ -93,7 +93,7 @@ class Waiting:
     def _offset_of(self, session: Session) -> int:
         """The offset that covers all of the client's writes, those of a running script too."""
         # A transaction's or a script's writes reach the stream and the AOF only when it ends.
-        if self._journal.pending:
+        if self._journal.pending and session.config.imitated.waits_for_open_unit:
             return sys.maxsize
         # Its last write may be from a longer history, which a full sync has since replaced.
         return min((session.caller or session).write_offset, self._history.offset)

@@ -11,7 +11,7 @@ from typing import Protocol
 from replnode import log
 from replnode.engine.core import Engine
 from replnode.engine.journal import AOF
-from replnode.engine.session import Kind, Session
+from replnode.engine.session import Session
 from replnode.replication.history.history import History
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.failed_writes import FailedWrites
@@ -67,10 +67,9 @@ class Applier:
             self._engine.sessions.remove(session, connection.close_reason)
 
     def _open_session(self, connection: Connection) -> Session:
-        session = self._engine.open_session(Kind.MASTER, connection)
+        self._failures = FailedWrites(self._engine, self._history, connection)
+        session = self._failures.session
         session.db = self._keyspace.databases[max(self._history.stream_db, 0)]
-        self._failures = FailedWrites(self._engine, self._history, session)
-        session.on_error = self._failures.note
         return session
 
     def _apply_ready(self, session: Session, reader: StreamReader, start: int) -> None:

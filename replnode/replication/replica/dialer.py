@@ -55,15 +55,13 @@ class Dialer:
         for connection in self._open:
             connection.set_fault(fault)
 
-    def greeting(self, resume: tuple[str, int] | None = None, failover: bool = False) -> Greeting:
+    def greeting(self) -> Greeting:
         config, server = self._config, self._config.imitated
         greeting = Greeting(
             listening_port=config.replica_announce_port or self._endpoint.port,
             ip_address=raw(config.replica_announce_ip),
             user=raw(config.masteruser),
             password=raw(config.masterauth),
-            resume=resume,
-            failover=failover,
             rdb_channel=config.repl_rdb_channel and server.has_rdb_channel,
             dual_channel=config.dual_channel_replication_enabled and server.has_dual_channel,
         )

@@ -11,7 +11,7 @@ import os
 
 from replnode import log
 from replnode.engine.core import Engine
-from replnode.engine.session import Session
+from replnode.engine.session import Kind, Link
 from replnode.engine.table import READONLY, Command
 from replnode.output import printable
 from replnode.replication.history.history import History
@@ -32,11 +32,12 @@ _OF_NO_DATABASE = frozenset(
 
 
 class FailedWrites:
-    """Watches over one link's session."""
+    """Opens the session in which one link's stream runs, and watches over it."""
 
-    def __init__(self, engine: Engine, history: History, session: Session) -> None:
+    def __init__(self, engine: Engine, history: History, link: Link) -> None:
         self._config, self._counts = engine.config, engine.stats.counts
-        self._databases, self._history, self._session = engine.keyspace.databases, history, session
+        self._databases, self._history = engine.keyspace.databases, history
+        self.session = engine.open_session(Kind.MASTER, link, on_error=self._note)
         self._batch = Batch(0, [], [], b"", [], [])
         self._lacks_database = False  # the stream has selected one that this node does not have
         self.own_failure = ""  # the command of this batch that failed through our own fault
@@ -56,7 +57,7 @@ class FailedWrites:
                 kept.append(args)
         return kept
 
-    def note(self, error: CommandError, command: Command | None, args: Args) -> None:
+    def _note(self, error: CommandError, command: Command | None, args: Args) -> None:
         self._counts["unexpected_error_replies"] += 1
         if command is None:
             self._counts["unknown_commands_from_master"] += 1
@@ -104,7 +105,7 @@ class FailedWrites:
         end = self._index_of(exec_args)
         for index in self._batch.selects:
             if index < end and (database := self._target(self._batch.commands[index])):
-                self._session.db = database
+                self.session.db = database
 
     def _index_of(self, args: Args) -> int:
         return next((i for i, each in enumerate(self._batch.commands) if each is args), 0)

@@ -5,6 +5,7 @@ One task goes round that loop for as long as this node is a replica. `states` sh
 
 import contextlib
 import time
+from dataclasses import replace
 from typing import Protocol
 
 import trio
@@ -178,7 +179,12 @@ class MasterLink:
 
     async def _shake_hands(self, connection: Connection) -> tuple[Answer, bytes]:
         history, handover = self._history, self._handover
-        greeting = self._dialer.greeting(history.resume_from(), failover=handover is not None)
+        greeting = replace(
+            self._dialer.greeting(),
+            resume=history.resume_from(),
+            failover=handover is not None,
+            has_own_writes=not history.provenance.is_exact,
+        )
         self._guard.note_attempt()
         is_guarded = self._guard.enabled and handover is None
         handshake = Handshake(greeting, self._guard.inspect if is_guarded else None)

@@ -35,6 +35,7 @@ class Greeting:
     rdb_channel: bool = False  # it can take a snapshot on Redis 8's second connection
     dual_channel: bool = False  # or on Valkey's
     is_replnode: bool = True
+    has_own_writes: bool = False
     # Valkey picks the snapshot's format by this, and sends field deadlines only to 9.0 and later.
     version: bytes = b"9.0.0"
 

@@ -19,6 +19,7 @@ from replnode.resp.encoder import encode_command
 
 # Tells a replnode master that the version in the greeting does not come from a Valkey.
 OWN_CAPABILITY = b"replnode"
+OWN_WRITES_CAPABILITY = b"replnode-own-writes"
 RDB_CHANNEL_CAPABILITY = b"rdb-channel-repl"
 DUAL_CHANNEL_CAPABILITY = b"dual-channel"
 
@@ -87,6 +88,8 @@ class Handshake(Conversation[Answer]):
         capabilities = [b"capa", b"eof", b"capa", b"psync2"]
         if greeting.is_replnode:
             capabilities += b"capa", OWN_CAPABILITY
+        if greeting.is_replnode and greeting.has_own_writes:
+            capabilities += b"capa", OWN_WRITES_CAPABILITY
         if greeting.rdb_channel:
             capabilities += b"capa", RDB_CHANNEL_CAPABILITY
         if greeting.dual_channel:
