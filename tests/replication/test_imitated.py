@@ -70,9 +70,10 @@ def test_the_options_that_a_master_knows_and_the_snapshot_that_it_sends(alike, c
         options = "version 9.0.0", "rdb-channel 0", "rdb-no-compress 1", "set-rdb-client-id 9"
         replies = [connect(master).ask("REPLCONF", *option.split()) for option in options]
         offered = connect(master, "capa eof", "capa rdb-channel-repl", "capa dual-channel")
-        plain = connect(master)
-        plain.ask("PSYNC", "?", "-1")
-        return replies, plain.payload()[:9], offered.ask("PSYNC", "?", "-1").split()[0]
+        for wire in (connect(master), connect(master, "capa eof")):
+            wire.ask("PSYNC", "?", "-1")
+            replies.append(wire.payload()[:9])
+        return replies, offered.ask("PSYNC", "?", "-1").split()[0]
 
     alike(play)
 

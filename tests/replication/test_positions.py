@@ -1,5 +1,6 @@
 """A position is recorded, or served, only while the data is exactly what the stream made it."""
 
+import contextlib
 import random
 import re
 
@@ -13,10 +14,15 @@ AOF = {"appendonly": True, "shutdown_timeout": 0, **QUIET}
 LONG = b"v" * 10_000
 
 
-def block(node, *command):
+@contextlib.contextmanager
+def blocked(node, *command):
+    """The body wakes the client."""
     waiting = node.info("clients")["blocked_clients"]
-    node.client().send(*command)
-    wait_until(lambda: node.info("clients")["blocked_clients"] > waiting)
+    with node.client() as client:
+        client.send(*command)
+        wait_until(lambda: node.info("clients")["blocked_clients"] > waiting)
+        yield
+        client.read()
 
 
 def zero_a_page(node):
@@ -34,8 +40,8 @@ def writable(master, attach):
 
 
 def test_a_blocked_client_that_the_master_wakes_is_a_write_of_ones_own(master, writable):
-    block(writable, "BLPOP", "q", 0)
-    master.execute("RPUSH", "q", "a", "b")
+    with blocked(writable, "BLPOP", "q", 0):
+        master.execute("RPUSH", "q", "a", "b")
     kill_once_in_sync(master, writable)
     converge(master, writable.start())
     assert writable.execute("LRANGE", "q", 0, -1) == [b"a", b"b"]
@@ -156,8 +162,9 @@ class Mischief:
 
     def wake_a_blocked_client(self, replica):
         queue = f"queue{self.rng.random()}"
-        block(replica, *self.rng.choice([("BLPOP", queue, 0), ("BLMPOP", 0, 1, queue, "RIGHT")]))
-        self.master.execute("RPUSH", queue, "a", "b")
+        command = self.rng.choice([("BLPOP", queue, 0), ("BLMPOP", 0, 1, queue, "RIGHT")])
+        with blocked(replica, *command):
+            self.master.execute("RPUSH", queue, "a", "b")
 
     def expire_locally(self, replica):
         self.master.execute("SET", "kept", 1)

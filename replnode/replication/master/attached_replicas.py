@@ -51,8 +51,6 @@ class AttachedReplicas:
         replica.session.can_block = False
         replica.session.replica = replica
         replica.session.close_callbacks.append(lambda reason: self._remove(replica, reason))
-        replica.link.on_drained = replica.refill
-        replica.link.owed_bytes = lambda: replica.owed_bytes
         if self._config.repl_disable_tcp_nodelay:
             _allow_batching(replica.link.descriptor)
         self._replicas += (replica,)

@@ -6,6 +6,7 @@ A diskless snapshot cannot be joined once it has started, so the fork waits for 
 
 import math
 import time
+from dataclasses import replace
 
 import trio
 
@@ -148,7 +149,9 @@ class FullSyncs:
         return replica.profile.wants_checksum and not skips
 
     def _best_version(self, replica: Replica) -> int:
-        profile = replica.profile
+        profile, server = replica.profile, self._config.imitated
+        if not profile.takes_marks:  # Valkey writes an older version only to a socket
+            server = replace(server, adapts_rdb_to_replica=False)
         return version_for_replica(
             self._keyspace,
             self._config.rdb_version,
@@ -156,7 +159,7 @@ class FullSyncs:
             is_replnode=profile.is_replnode,
             is_redis_8=RDB_CHANNEL_CAPABILITY in profile.capabilities,
             failed_before=self._attached.has_balked(replica),
-            server=self._config.imitated,
+            server=server,
         )
 
     def _reads(self, replica: Replica, version: int) -> bool:
