@@ -45,7 +45,7 @@ class Client:
         timeout: float = DEFAULT_TIMEOUT_S,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        keep_secret(password)
+        keep_secret(password if isinstance(password, bytes | None) else str(password))
         self._timeout_s = timeout
         self._reader = hiredis.Reader(replyError=ReplyError, notEnoughData=_INCOMPLETE)
         self._socket = socket.create_connection((host, port), timeout)

@@ -1,11 +1,12 @@
 import contextlib
 import json
 import signal
+import ssl
 import subprocess
 
 import pytest
 
-from replnode.harness import Client, HarnessError
+from replnode.harness import Client, HarnessError, ReplyError
 from replnode.harness.backends.process.ports import ReservedPort
 from tests.support import REPLNODE_COMMAND
 
@@ -59,11 +60,12 @@ def test_control_by_standard_input(run_cluster):
     assert (process.returncode, errors) == (0, "")
 
 
-def port_that_no_harness_picks():
+def port_that_no_harness_picks(count=1):
     """The cluster must reserve it itself, and until then a parallel test could take a usual one."""
-    for port in range(11000, 12000):
+    for port in range(11000 + 100 * count, 12000):
         with contextlib.suppress(HarnessError):
-            ReservedPort(port).release()
+            for each in range(port, port + count):
+                ReservedPort(each).release()
             return port
     pytest.fail("found no free port")
 
@@ -85,6 +87,9 @@ def test_a_chosen_port_and_a_repeated_directive(run_cluster):
         (["--set", "nodes", "x"], "nodes is not a directive"),
         (["--set", "self", "x"], "self is not a directive"),
         (["--replicas", "-1"], "zero or more"),
+        (["--sentinel", "fake"], "fake"),
+        (["--user", "app"], "needs --password"),
+        (["--control-bind", "0.0.0.0"], "needs a password"),
     ],
 )
 def test_a_cluster_that_cannot_start_says_why(run_cluster, arguments, cause):
@@ -93,3 +98,25 @@ def test_a_cluster_that_cannot_start_says_why(run_cluster, arguments, cause):
     assert process.returncode != 0
     assert cause in errors
     assert "Traceback" not in errors
+
+
+def test_fixed_ports_tls_and_passwords(run_cluster):
+    port = port_that_no_harness_picks(count=4)
+    process = run_cluster(
+        *f"--json --replicas 1 --sentinel --tls --user app --password its-own "
+        f"--sentinel-password theirs --control-password mine --announce-host localhost "
+        f"--first-port {port} --first-sentinel-port {port + 2} --control-port {port + 3}".split()
+    )
+    status = json.loads(process.stdout.readline() or pytest.fail(process.stderr.read()))
+    entries = [status["master"], *status["replicas"], *status["sentinels"], status["control"]]
+    assert [entry["port"] for entry in entries] == [port, port + 1, port + 2, port + 3]
+    with connect(status["control"]) as control:
+        with pytest.raises(ReplyError, match="NOAUTH"):
+            control.execute("KILL", "node-0")
+        _, certificate = control.pipeline([("AUTH", "mine"), ("CA-CERT",)])
+    tls = ssl.create_default_context(cadata=certificate.decode())
+    with Client("localhost", port + 2, tls=tls, password="theirs") as sentinel:
+        host, found = sentinel.execute("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "mymaster")
+    assert (host, int(found)) == (b"localhost", port)
+    with Client("localhost", port, tls=tls, username="app", password="its-own") as app:
+        assert app.execute("SET", "k", "v") == b"OK"

@@ -30,7 +30,9 @@ def test_no_engine_is_one_line(monkeypatch, tmp_path):
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/absent")
     with pytest.raises(HarnessError) as raised, Cluster(backend="docker"):
         pass
-    assert str(raised.value) == f"no Docker engine answers at unix://{tmp_path}/absent"
+    (line,) = str(raised.value).splitlines()
+    assert line.startswith(f"no Docker engine answers at unix://{tmp_path}/absent: ")
+    assert "No such file" in line
 
 
 @pytest.mark.compose
@@ -97,3 +99,17 @@ def test_nothing_outlives_a_killed_owner(leftovers):
         assert len(leftovers()) == 3
         owner.kill()
     wait_until(lambda: not leftovers(), "the containers and networks to go")
+
+
+@pytest.mark.compose
+@pytest.mark.usefixtures("leftovers")
+def test_tls_isolation_and_a_reset(replnode_cluster):
+    cluster = replnode_cluster(replicas=1, backend="docker", tls=True)
+    old, new = cluster.nodes
+    for _ in range(2):
+        assert cluster.add_replica().name == "node-2"
+        cluster.isolate(old)
+        cluster.promote(new)
+        assert old.execute("INCR", "n") == new.execute("INCR", "n") == 1
+        cluster.reset()
+        assert (cluster.master, cluster.replicas) == (old, [new])

@@ -10,9 +10,12 @@ STABLE_FIELDS = {
     b"name",
     b"ip",
     b"port",
+    b"runid",
     b"flags",
     b"role-reported",
     b"num-slaves",
+    b"num-other-sentinels",
+    b"quorum",
     b"master-link-status",
     b"master-host",
     b"master-port",
@@ -24,7 +27,7 @@ STABLE_FIELDS = {
 def both():
     """The addresses of the steered endpoint and of a real Sentinel, on one cluster."""
     require_server("redis")
-    with Cluster(replicas=1, sentinel=True) as cluster:
+    with Cluster(replicas=1, sentinel=3) as cluster:
         real = RealSentinels(cluster._plan, cluster._members)
         try:
             real.start()
@@ -53,6 +56,7 @@ def test_replies_equal_a_real_sentinels(both, protocol):
             "SENTINEL master other",
             "SENTINEL master",
             "SENTINEL slaves other",
+            "SENTINEL ckquorum mymaster",
             "UNSUBSCRIBE",
             "SUBSCRIBE a",
             "PSUBSCRIBE b*",
@@ -77,6 +81,18 @@ def test_entries_have_a_real_sentinels_fields(both, query):
             (entry,) = client.execute("SENTINEL", *query.split())
         entries.append({name: name in STABLE_FIELDS and value for name, value in entry.items()})
     assert entries[0] == entries[1]
+
+
+def test_other_sentinels_are_listed_with_a_real_ones_fields(both):
+    listings = []
+    for address in both:
+        with Client(*address, protocol=3) as client:
+            entries = client.execute("SENTINEL", "SENTINELS", "mymaster")
+        listings.append([(list(entry), entry[b"flags"]) for entry in entries])
+        for entry in entries:
+            with Client(entry[b"ip"].decode(), int(entry[b"port"])) as other:
+                assert other.execute("SENTINEL", "MYID") == entry[b"runid"]
+    assert listings[0] == listings[1]
 
 
 def test_a_bad_request_closes_only_its_connection(both):

@@ -20,7 +20,9 @@ _DEFAULT_REPLICAS = 2
 _MAX_SENTINELS = 15
 _EVERYWHERE = "0.0.0.0"
 _HOST = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}")
-_LIKENESS = 0.78
+_LIKE_AN_ARGUMENT = 0.78
+_LIKE_A_DIRECTIVE = 0.9
+_OTHER_WORDS = {"ssl": "tls", "password": "requirepass", "username": "login", "slaves": "replicas"}
 
 
 @dataclass(frozen=True)
@@ -94,13 +96,16 @@ class Plan:
     def _check_spelling(self, names: Iterable[str]) -> None:
         """Any other unknown name goes to the server, which may know directives that we do not."""
         arguments = [name for name in vars(self) if name != "directives"]
-        for name in names:
-            given = name.replace("-", "_")
-            alike = difflib.get_close_matches(given, arguments, n=1, cutoff=_LIKENESS)
-            if alike and name not in BY_NAME:
+        # All of replnode's directives are known here, so among those a near miss is a mistake too.
+        is_ours = self.server == "replnode" and not self.nodes
+        directives = [name.replace("-", "_") for name in BY_NAME] if is_ours else []
+        for given in (name.replace("-", "_") for name in names if name not in BY_NAME):
+            alike = difflib.get_close_matches(given, arguments, n=1, cutoff=_LIKE_AN_ARGUMENT)
+            alike += difflib.get_close_matches(given, directives, n=1, cutoff=_LIKE_A_DIRECTIVE)
+            if meant := _OTHER_WORDS.get(given) or next(iter(alike), None):
                 raise HarnessError(
                     f"{given}= is neither an argument of Cluster nor a directive; "
-                    f"did you mean {alike[0]}=?"
+                    f"did you mean {meant}=?"
                 )
 
     def _check_shape(self) -> None:

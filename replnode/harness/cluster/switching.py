@@ -43,7 +43,7 @@ class Switching:
         __tracebackhide__ = True
         topology = self._members.topology
         old = topology.master
-        self._check_reachable(old, "hand over")
+        self._check_can_hand_over(old)
         candidates = list(filter(self._members.can_reach, topology.replicas_of(old)))
         if not candidates or to not in (None, *candidates):
             wanted = f"{to.name} is not" if to else "no node is"
@@ -66,7 +66,7 @@ class Switching:
         """SENTINEL FAILOVER alone would lose the writes that the old master takes meanwhile."""
         __tracebackhide__ = True
         old = self._members.topology.master
-        self._check_reachable(old, "hand over")
+        self._check_can_hand_over(old)
         self._convergence.wait_in_sync((), timeout_s)
         with (
             sentinels.trusting_the_master(),
@@ -141,6 +141,13 @@ class Switching:
             if isinstance(error, OSError):
                 raise HarnessError(f"{node.name} cannot be promoted: {error}") from None
             raise
+
+    def _check_can_hand_over(self, master: Node) -> None:
+        self._check_reachable(master, "hand over")
+        try:
+            master.info("replication")
+        except (ReplyError, TimeoutError) as error:
+            raise HarnessError(f"{master.name} cannot hand over: {error}; use promote()") from None
 
     def _check_reachable(self, node: Node, action: str) -> None:
         if not self._members.can_reach(node):

@@ -16,6 +16,7 @@ from replnode.harness.waiting import DEFAULT_TIMEOUT_S
 _TIMEOUT = "[TIMEOUT <seconds>]"
 _CLIENTS = "CLIENTS [NODE <node>] [NAME <name>]"
 _PICK = f"{_CLIENTS} ON <commands> [KEY <glob>] [SKIP <count>] [TIMES <count>] [ALWAYS]"
+_NOT_DIRECTIVES = {"wait", "wipe", "upstream", "server", "image", "self"}
 # A client of the endpoint may choose among servers, but not name a program to run.
 _SERVER = re.compile(r"replnode|(redis|valkey)(-[\d.]+)?")
 
@@ -52,7 +53,7 @@ def help_lines(commands: list[ControlCommand]) -> list[str]:
 def _directives(words: tuple[str, ...]) -> dict[str, str]:
     if len(words) % 2:
         raise HarnessError(f"directives come as pairs of name and value; {words[-1]} has no value")
-    if reserved := {"wait", "wipe", "upstream", "server", "image", "self"} & {*words[::2]}:
+    if reserved := _NOT_DIRECTIVES & {name.lower() for name in words[::2]}:
         raise HarnessError(f"{reserved.pop()} is not a directive")
     return dict(zip(words[::2], words[1::2], strict=True))
 

@@ -83,8 +83,6 @@ def hand_over(master: Node, replica: Node, timeout_s: float) -> bool:
         wait_until(lambda: lists_as_online(master.info("replication"), replica), timeout=timeout_s)
     except WaitTimeoutError:
         return False
-    except ReplyError as error:
-        raise HarnessError(f"{master.name} cannot hand over: {error}") from None
     try:
         master._command("FAILOVER", "TO", *target, "TIMEOUT", max(1, round(timeout_s * 1000)))
     except ReplyError as error:
@@ -110,9 +108,7 @@ def writes_paused(master: Node, at_most_s: float) -> Iterator[None]:
         _, period = master._command("CONFIG", "GET", _PING_PERIOD)
         # A PING that the new master never got would cost this one a full sync.
         master._command("CONFIG", "SET", _PING_PERIOD, _NEVER_S)
-    except ReplyError as error:
-        if error.code in ("BUSY", "LOADING"):
-            raise HarnessError(f"{master.name} cannot hand over: {error}") from None
+    except ReplyError:
         period = None  # CONFIG is renamed or forbidden, which risks only that full sync
     try:
         try:
