@@ -142,7 +142,6 @@ class Connection(Link):
             self.interposer = None
         self.output.clear()
         self._parser, self.commands = RequestParser(), []
-        self.on_drained, self.owed_bytes = None, int
         log.verbose(f"Client closed connection id={self.session.id} addr={self.address}: {reason}")
         self._sessions.remove(self.session, reason)
         self.session.link = _Closed(self)  # breaks the reference cycle
