@@ -31,6 +31,7 @@ FLAWS = [
     ("disk-transfer", "expects CRLF after the RDB", "exited|closed"),
     ("diskless-transfer", "waits for a command before it acknowledges", "no ACK after the end"),
     ("diskless-offset-zero", "never acknowledges offset 0", "no ACK after the end mark"),
+    ("diskless-early-ack", ONLY_WRITES, "only one ACK after the end mark"),
     ("diskless-split-mark", "seeks the mark in one read", "no ACK after the end mark"),
     ("disk-one-byte", "wants a line in one read", "exited"),
     ("diskless-one-byte", "seeks the mark in one read", "no ACK after the end mark"),

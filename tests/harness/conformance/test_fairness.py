@@ -80,7 +80,10 @@ def test_resuming_inside_a_transaction_is_not_judged_without_a_target(start_node
     ],
 )
 def test_a_real_master_agrees(start_node, quirk, is_harmless):
-    master, target = start_node("redis-7.2", repl_ping_replica_period=3600), start_node()
+    # A client with no timer would meet the race that `diskless-early-ack` is about.
+    diskless = quirk != "counts GETACK before it answers"
+    master = start_node("redis-7.2", repl_ping_replica_period=3600, repl_diskless_sync=diskless)
+    target = start_node()
     values = {"host": master.host, "port": master.port, "user": "", "password": ""}
     values |= {"target_host": target.host, "target_port": target.port}
     with InThread(flawed_client(quirk, "offers no second channel")).start(values):

@@ -11,6 +11,7 @@ from replnode.harness.conformance.scenarios.scenario import (
     traffic,
 )
 from replnode.harness.conformance.stage import Stage
+from replnode.harness.conformance.verdicts import Failed
 
 
 def _newlines(stage: Stage) -> None:
@@ -48,6 +49,17 @@ def _offset_zero(stage: Stage) -> None:
     _writes_during_sync(stage, diskless=True)
 
 
+def _early_ack(stage: Stage) -> None:
+    """An ACK starts the stream only once the master has seen its child end, which a quick client
+    often beats."""
+    stage.full_sync(diskless=True)
+    stage.link.send(b"", "(that ACK came before the child had ended, and starts nothing)")
+    stage.link.forget_acks()
+    if not stage.wait(lambda: stage.link.acks, stage.timeout_s, "repeating its ACK"):
+        raise Failed("sent only one ACK after the end mark, so the stream may never start")
+    finish(stage)
+
+
 def _one_byte(stage: Stage, diskless: bool) -> None:
     stage.master.byte_by_byte = True
     _writes_during_sync(stage, diskless)
@@ -78,6 +90,12 @@ TRANSFERS = (
         "diskless-offset-zero",
         "the same from a fresh master, whose offset is 0",
         _offset_zero,
+        builds_on=("diskless-transfer",),
+    ),
+    Scenario(
+        "diskless-early-ack",
+        "the first ACK comes too soon to start the stream",
+        _early_ack,
         builds_on=("diskless-transfer",),
     ),
     Scenario(
