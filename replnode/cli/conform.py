@@ -36,11 +36,11 @@ def main(arguments: list[str]) -> int:
             _list(scenarios, master)
             return 0
         settings = _settings(options, master)
-        _write_junit(options.junit, b"")  # find a bad path now, and leave no older report
+        report.write_junit(options.junit, b"")  # find a bad path now, and leave no older report
         results = _run(scenarios, settings, options.verbose)
         if not options.only:
             _mention_other_masters(master)
-        _write_junit(options.junit, report.junit_xml(results))
+        report.write_junit(options.junit, report.junit_xml(results))
     except (HarnessError, ValueError) as error:
         print(f"replnode conform: {printable(str(error))}", file=sys.stderr)
         return 2
@@ -181,11 +181,3 @@ def _run(scenarios: list[Scenario], settings: Settings, verbose: bool) -> list[R
             print(f"\n--- {result.scenario}: {printable(result.reason)}\n{report.evidence(result)}")
     print(f"\n{report.summary(results)}")
     return results
-
-
-def _write_junit(path: Path | None, document: bytes) -> None:
-    try:
-        if path is not None:
-            path.write_bytes(document)
-    except OSError as error:
-        raise HarnessError(f"cannot write {path}: {error.strerror}") from None

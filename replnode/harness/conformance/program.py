@@ -27,7 +27,7 @@ PLACEHOLDERS = {
     "target_host": "its address",
     "target_port": "its port",
 }
-_PLACEHOLDER = re.compile(r"\{(" + "|".join(PLACEHOLDERS) + r")\}")
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _OUTPUT_BYTES = 32 * 1024  # enough for the stack traces of Go and Java
 _GRACE_S = 1.0
 
@@ -100,9 +100,11 @@ class CommandLine:
         return any(f"{{{placeholder}}}" in word for word in self._arguments)
 
     @contextlib.contextmanager
-    def start(self, values: Mapping[str, str]) -> Iterator[Running]:
+    def start(self, values: Mapping[str, str], log: Path | None = None) -> Iterator[Running]:
+        """Its output goes to `log`, or else to a file beside its `{dir}`."""
         arguments = [fill(word, values) for word in self._arguments]
-        process = _Process(self._program, arguments, Path(values["dir"]).with_name("output"))
+        log = log or Path(values["dir"]).with_name("output")
+        process = _Process(self._program, arguments, log)
         try:
             yield process
         finally:

@@ -6,9 +6,11 @@ All text passes through `printable` here, since most of it comes from the client
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from xml.etree import ElementTree
 
 from replnode.harness.conformance.verdicts import Result, Verdict
+from replnode.harness.errors import HarnessError
 from replnode.output import printable, printable_lines
 
 
@@ -36,13 +38,13 @@ def summary(results: Sequence[Result]) -> str:
     return ", ".join(f"{counts[verdict]} {verdict.value.lower()}" for verdict in Verdict)
 
 
-def junit_xml(results: Sequence[Result]) -> bytes:
+def junit_xml(results: Sequence[Result], command: str = "conform") -> bytes:
     counts = Counter(result.verdict for result in results)
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(
         root,
         "testsuite",
-        name="replnode conform",
+        name=f"replnode {command}",
         tests=str(len(results)),
         failures=str(counts[Verdict.FAILED]),
         errors="0",
@@ -50,7 +52,7 @@ def junit_xml(results: Sequence[Result]) -> bytes:
         time=f"{sum(result.duration_s for result in results):.3f}",
     )
     for result in results:
-        names = {"classname": "replnode.conform", "name": result.scenario}
+        names = {"classname": f"replnode.{command}", "name": result.scenario}
         case = ElementTree.SubElement(suite, "testcase", names, time=f"{result.duration_s:.3f}")
         reason = printable(remark(result))
         if result.verdict is Verdict.FAILED:
@@ -62,3 +64,11 @@ def junit_xml(results: Sequence[Result]) -> bytes:
     ElementTree.indent(root)
     document: bytes = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
     return document + b"\n"
+
+
+def write_junit(path: Path | None, document: bytes) -> None:
+    try:
+        if path is not None:
+            path.write_bytes(document)
+    except OSError as error:
+        raise HarnessError(f"cannot write {path}: {error.strerror}") from None
