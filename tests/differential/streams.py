@@ -9,9 +9,9 @@ import re
 
 from tests.differential.vocabulary import FAR_MS
 
-KEYS = ("x1", "x2", "x3", "ahead")
+KEYS = ("x1", "x2", "x3", "x4", "ahead")
 SETUP = [
-    *(["XGROUP", "CREATE", key, "g", 0, "MKSTREAM"] for key in ("x1", "x2", "ahead")),
+    *(["XGROUP", "CREATE", key, "g", 0, "MKSTREAM"] for key in ("x1", "x2", "x4", "ahead")),
     ["XADD", "ahead", FAR_MS, "f", "v"],
 ]
 _AHEAD = "(" + " / ".join(f"{FAR_MS}-{sequence}" for sequence in range(6)) + ")"
@@ -27,7 +27,7 @@ CLASSIC = _lines("""
     2* XADD <stream> [NOMKSTREAM] (MAXLEN [~ / =] (4 / 12) / MINID [~] <id>) [LIMIT 5] <new_id> a b
     XTRIM <stream> (MAXLEN [~ / =] (0 / 3 / 8) / MINID [~] <id>) [LIMIT <count>]
     2* XDEL <stream> {<id>}
-    XSETID <stream> <id> [ENTRIESADDED 300] [MAXDELETEDID <id>]
+    !XSETID (<stream> <id> / x4 <id> ENTRIESADDED 300) [MAXDELETEDID <id>]
     (XLEN <stream> / XRANGE <stream> (- / <id>) (+ / <id>) [COUNT <count>])
     XREVRANGE <stream> (+ / <id>) (- / <id>) [COUNT <count>]
     !XREAD [COUNT <count>] STREAMS (<stream> (<id> / $) / x1 x2 <id> 0)
@@ -47,9 +47,10 @@ CLASSIC = _lines("""
     4* XINFO (GROUPS <stream> / CONSUMERS <stream> <group> / STREAM <stream> [FULL [COUNT <count>]])
     !COPY <stream> x3 REPLACE
 """)
-# Where servers that have the same command answer differently.
+# Servers answer these differently. Redis 8 lets no group have read more than was ever added.
 DISPUTED = _lines("""
     XGROUP (CREATE / SETID) <stream> <group> <id> ENTRIESREAD (3 / 200)
+    XSETID <stream> <id> [ENTRIESADDED (300 / 5)] [MAXDELETEDID <id>]
     XREAD [COUNT <count>] [NOACK] STREAMS (x1 x2 0 / x1 0)
 """)
 # Valkey finds no last entry once the newest is deleted, so only `ahead` is asked for everywhere.

@@ -122,7 +122,7 @@ class Stream:
         if not self.entries_added or (all_ahead and not counts_trimmed):
             return len(self)
         read = group.entries_read
-        if read == UNKNOWN or (not all_ahead and self._has_gaps_from(group.last_id)):
+        if read == UNKNOWN or (self and self._has_gaps_from(group.last_id)):
             read = self.added_through(group.last_id)
         return None if read == UNKNOWN else self.entries_added - read
 
