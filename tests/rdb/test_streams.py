@@ -2,8 +2,11 @@
 
 import pytest
 
+from replnode import rdb
 from tests.commands.transcripts import play
 from tests.differential.test_streams import state
+from tests.rdb.samples import load, snapshot_of
+from tests.rdb.test_damage import stream_of
 from tests.support import REPLNODE_COMMAND
 
 FILL = """
@@ -98,3 +101,13 @@ def test_ids_may_go_on_from_below_a_deleted_one(start_node, node_entries, tail):
     copy(real, ours)
     assert state(ours) == expected
     play(ours, "XADD x1 9-1 e 5\nXREVRANGE x1 + - COUNT 1 -> [['9-1', ['e', '5']]]")
+
+
+@pytest.mark.parametrize("at", [2, 4, 5, 6, 7, 9])
+def test_a_number_that_is_spelled_as_text_is_refused(at):
+    items = [1, 0, 1, b"f", 0, 2, 0, 0, b"v", 4]
+    tail = b"\x01\x00\x00\x00"  # the length, the last id, and no groups
+    assert load(snapshot_of(stream_of(*items) + tail))
+    items[at] = b"0%d" % items[at]
+    with pytest.raises(rdb.RdbError, match="Stream listpack"):
+        load(snapshot_of(stream_of(*items) + tail))

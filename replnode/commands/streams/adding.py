@@ -19,9 +19,13 @@ from replnode.store.stream.ids import NEVER_DELETED, format_id
 
 _TOO_LOW = "ERR The ID specified in XADD is equal or smaller than the target stream top item"
 _ANY_ID = None, None
+_DIFFERS = (
+    "With `IDMP` or `IDMPAUTO`, replicas get a plain XADD and an EVAL that runs XIDMPRECORD where "
+    f"that is known. They are not told of duplicates, so they do not count them. {DIFFERS}"
+)
 
 
-@command("xadd", -5, "write denyoom fast", acl="stream", keys=key(1), differs=DIFFERS)
+@command("xadd", -5, "write denyoom fast", acl="stream", keys=key(1), differs=_DIFFERS)
 def xadd(session: Session, args: Args) -> Reply:
     """Append an entry to a stream, and trim the stream if asked."""
     db, name, config = session.db, args[1], session.config

@@ -42,7 +42,11 @@ class _Claim:
         keyspace = member.session.keyspace
         if delivery is None and not self.force:
             return
-        entry = member.stream.entries.find(entry_id)
+        entries = member.stream.entries
+        if self.just_ids:
+            entry: Reply = format_id(entry_id) if entry_id in entries else None
+        else:
+            entry = entries.find(entry_id)
         if entry is None:
             if delivery is not None:
                 self._drop(member, entry_id, id_text, delivery)
@@ -52,7 +56,7 @@ class _Claim:
                 count = min((delivery.count if delivery else 1) + (not self.just_ids), INT64_MAX)
             member.take(entry_id, id_text, self.delivered_ms, count)
             member.consumer.active_ms = keyspace.now_ms
-            self.claimed.append(entry[0] if self.just_ids else entry)
+            self.claimed.append(entry)
             self.position_sent = True
             keyspace.dirty += 1
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from replnode.native import loops
 from replnode.store.stream.ids import MAX_ID_PART, RawId, format_id, pack_id, unpack_id
-from replnode.store.stream.items import pack_items, trailer, unpack_item
+from replnode.store.stream.items import as_integer, pack_items, trailer, unpack_item
 
 Block = bytearray
 Entry = tuple[bytes, list[bytes]]  # as a reply shows it: the id as text, then names and values
@@ -110,8 +110,13 @@ def walk(block: Block) -> Iterator[Packed]:
         position = end + len(trailer(end - position))
         return item
 
+    def take_number() -> int:
+        if (number := as_integer(take())) is None:
+            raise ValueError
+        return number
+
     def take_count() -> int:
-        if (count := int(take())) < 0:
+        if (count := take_number()) < 0:
             raise ValueError
         return count
 
@@ -123,7 +128,7 @@ def walk(block: Block) -> Iterator[Packed]:
         flags = take_count()
         if flags != data[start] or flags > DELETED | SAME_NAMES:
             raise ValueError
-        ms, sequence = first_ms + int(take()), first_sequence + int(take())
+        ms, sequence = first_ms + take_number(), first_sequence + take_number()
         if flags & SAME_NAMES:
             fields, item_count = [text for name in names for text in (name, take())], len(names)
         else:

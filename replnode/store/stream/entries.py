@@ -129,6 +129,8 @@ class Entries(Mapping[StreamId, list[bytes]]):
         With a `budget` (0 for no limit), only whole blocks go, and no more entries than that.
         Returns how many went. A `length` of -1 lets a block with no live entry go too.
         """
+        if self.count <= length:
+            return 0
         removed = whole_blocks = 0
         for block in self.blocks:
             surplus = self.count - removed - length
