@@ -116,7 +116,7 @@ def test_a_duplicate_is_known_after_a_failover(start_node, servers):
 
 @pytest.mark.parametrize("server", ["redis-6.2", "redis-7.2", "valkey-9"])
 def test_an_old_replica_keeps_entries_whose_extras_it_cannot_take(start_node, server):
-    master, replica = pair(start_node, "replnode", server, rdb_version=9 if "6" in server else "")
+    master, replica = pair(start_node, "replnode", server)
     play(master, FIVE_READ + "XADD s IDMP p i MAXLEN 4 * n 6\nXNACK s g FAIL IDS 1 4")
     together = ["XNACK s g FAIL IDS 1 5", "XCFGSET s IDMP-MAXSIZE 5", "XADD s * n 7"]
     master.client().pipeline(line.split() for line in ["MULTI", *together, "EXEC"])
@@ -126,6 +126,7 @@ def test_an_old_replica_keeps_entries_whose_extras_it_cannot_take(start_node, se
     groups = [info(each, "GROUPS", "s")[0] for each in (master, replica)]
     for name in ("consumers", "pending", "last-delivered-id"):
         assert groups[0][name] == groups[1][name]
+    assert all(name in master.log() for name in ("XIDMPRECORD", "XNACK", "XCFGSET"))
 
 
 @pytest.mark.parametrize("directives", [{}, {"rdb_version": 9}], ids=["usual", "for 6.2"])

@@ -141,8 +141,7 @@ def exchange_payloads(first, second, key):
 def test_newer_commands_reach_older_replicas(start_node, servers, count):
     ours = start_node(rdb_version=9 if "redis-6.2" in servers else "", **SETTINGS)
     replicas = [follower(start_node, server, ours) for server in servers]
-    lines = [line for line in CLASSIC + REDIS_8 if "COPY" not in line]
-    lines.append("!XADD ahead IDMPAUTO <consumer> [MAXLEN 3] * a <count>")
+    lines = [*CLASSIC, *REDIS_8, "!XADD ahead IDMPAUTO <consumer> [MAXLEN 3] * a <count>"]
     with Witness(ours) as witness:
         for steps in sequences(lines, count):
             witness.run(steps)
