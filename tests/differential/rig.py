@@ -40,6 +40,7 @@ class Rig(contextlib.ExitStack):
         for master in (self.ours, *self.theirs):
             master.execute("DEBUG", "SET-ACTIVE-EXPIRE", 0)
             self._witnesses.append(self.enter_context(Witness(master)))
+        self._full_syncs = self._count_full_syncs()
 
     def reset(self, protocol):
         self._run([[["HELLO", protocol], ["SELECT", 0], ["FLUSHALL"]]])
@@ -72,14 +73,15 @@ class Rig(contextlib.ExitStack):
 
     def assert_no_resync(self):
         """A full sync would have repaired a replica that had diverged."""
-        for master in (self.ours, *self.theirs):
-            replicas = sum(master is upstream for upstream, _ in self.pairs)
-            assert master.info("stats")["sync_full"] == replicas + 1  # and the witness
+        assert self._count_full_syncs() == self._full_syncs
 
     def assert_no_write_refused(self):
         """A later write may have hidden that a replica could not apply one."""
         for _, replica in self.pairs:
             assert not replica.info("stats")["unexpected_error_replies"], replica.log()[-2000:]
+
+    def _count_full_syncs(self):
+        return [master.info("stats")["sync_full"] for master in (self.ours, *self.theirs)]
 
     def _run(self, steps):
         return list(zip(*(witness.run(steps) for witness in self._witnesses), strict=True))

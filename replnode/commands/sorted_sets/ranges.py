@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from replnode.commands.sorted_sets.bounds import Parser, Selection, by_name, by_rank, by_score
 from replnode.commands.sorted_sets.members import members_reply, report_removal, store_scores
+from replnode.commands.streams.effects import serves_redis_6
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
@@ -118,9 +119,8 @@ def zrangestore(session: Session, args: Args) -> Reply:
     """Copy a range of a sorted set to another key."""
     members, scores = _Query().run(session, args[2:], storing=True)
     # Redis 6.2 crashes on this command if the first member is a long one.
-    spelt_out = session.keyspace.serves_redis_6 or session.config.rdb_version == 9
     result = dict(zip(members, scores, strict=True))
-    return store_scores(session, args[1], result, "zrangestore", spelt_out)
+    return store_scores(session, args[1], result, "zrangestore", serves_redis_6(session))
 
 
 @command("zcount", 4, "readonly fast", acl="sortedset", keys=key(1))
