@@ -81,7 +81,9 @@ class Loader(Parser):
         # A list that is cut by the end of a piece is worth waiting for, since it can stay packed.
         end = source.offset - source.position + len(source.piece)
         grew_by, self._end = end - self._end, end
-        return grew_by >= _LARGE_PIECE_BYTES and loops.is_cut_list(source.piece, source.position)
+        if grew_by < _LARGE_PIECE_BYTES:
+            return False
+        return bool(loops.is_cut_list(source.piece, source.position))
 
     def _select(self, db: int) -> None:
         count = len(self._keyspace.databases)
