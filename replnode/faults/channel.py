@@ -12,7 +12,9 @@ Both sides send arrays of strings, as requests are sent. The harness sends these
     conditions [TARGET VERB N]... replace all the conditions; N is empty for CUT and BLACKHOLE
     client WORDS...               as DEBUG FAULT CLIENT
     record 1|0                    show every request, or only those that a rule matches
-    hang-up                       close every application's connection, whatever its state
+    hang-up [ID]                  close every application's connection, whatever its state,
+                                  except where that rule holds a reply
+    last-reply ID                 deliver the reply that the rule holds, and close behind it
     ping
     decide CONNECTION ID          the rule that acts on its request; empty for none
     identify CONNECTION 1|0       whether a replica may be the stranger
@@ -117,9 +119,14 @@ class Channel:
                 return [str(client_words.obey_client(faults, rest)).encode()]
             case [b"record", switch]:
                 self.recording = switch == b"1"
-            case [b"hang-up"]:
+            case [b"hang-up", *spared]:
                 for conversation in faults.applications(None):
-                    conversation.abort()
+                    if not any(map(conversation.holds_reply_for, spared)):
+                        conversation.abort()
+            case [b"last-reply", rule_id]:
+                for conversation in faults.applications(None):
+                    if conversation.holds_reply_for(rule_id):
+                        conversation.close_behind_reply(time.monotonic())
             case _:
                 raise CommandError("ERR the channel for client faults does not take that")
         return []

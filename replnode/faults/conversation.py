@@ -231,6 +231,16 @@ class Conversation:
     def abort(self) -> None:
         self._aborted = True
 
+    def holds_reply_for(self, rule_id: bytes) -> bool:
+        rule = self._rule
+        return self.stage is Stage.HOLDING_REPLY and rule is not None and rule.id == rule_id
+
+    def close_behind_reply(self, now_s: float) -> None:
+        """Let out the reply that is held, as the last thing that the client gets."""
+        self.stage = Stage.FREE
+        self.push(self._take_held(), now_s)
+        self.server_closed()
+
     def server_closed(self) -> None:
         """Replies that are on their way still arrive. One that is held is lost."""
         self._pay_hit()

@@ -16,6 +16,8 @@ NOT_READY = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 class Outlet(Protocol):
     """Output that a fault lets out bit by bit."""
 
+    @property
+    def finished(self) -> bool: ...
     def pull(self, now_s: float) -> bytes: ...
     def written(self, socket_is_full: bool) -> None: ...
 
@@ -61,9 +63,17 @@ class BufferedSocket:
         """Write all that the outlet lets out now. Returns how much that was."""
         sent = self.write()
         while not self.unsent and (piece := outlet.pull(time.monotonic())):
+            if outlet.finished:
+                self._keep_for_the_close()
             sent += self.write(piece)
         outlet.written(self.is_full)
         return sent
+
+    def _keep_for_the_close(self) -> None:
+        """The last bytes and the end then travel together, so a client always sees both or none."""
+        if hasattr(socket, "TCP_CORK"):
+            with contextlib.suppress(OSError):  # a Unix socket has no such option
+                self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
 
 
 def hang_up(sock: socket.socket) -> None:

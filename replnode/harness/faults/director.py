@@ -7,6 +7,7 @@ kept here, given to each node that starts, and counted here across all of them.
 import contextlib
 import itertools
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -21,6 +22,15 @@ from replnode.resp.requests import Args
 _PATIENCE_S = 1.0  # for a node that may be asleep, where its answer only makes news fresher
 _ATTACHING = (b"connecting", b"handshake", b"sync")
 _MAX_TRACKED = 100_000
+
+
+@dataclass(frozen=True, slots=True)
+class Stopped:
+    """A request that waits at a gate, with the rules that it matches."""
+
+    request: Request
+    connection: bytes
+    rule_ids: Args
 
 
 @dataclass(eq=False)
@@ -39,6 +49,8 @@ class Standing:
     latest: Request | None = None
     ended: bool = False
     passed_over: dict[bytes, None] = field(default_factory=dict)
+    # A rule that has this is a gate: each request that it matches waits here for `let_on`.
+    stopped: deque[Stopped] | None = None
 
     def reaches(self, node: Node) -> bool:
         return self.scope.reaches(node) and node not in self.healed_on
@@ -97,6 +109,19 @@ class Director:
         with self._changing:
             words = [b"client", scope.target, verb]
             return sum(int(n) for (n,) in self._board.call((n, words) for n in self._reach(scope)))
+
+    def let_on(self, stopped: Stopped, gate: Standing, fault: Standing | None = None) -> None:
+        """Give a request to `fault`, or else to another rule that is due, or else to the gate."""
+        with self.changed:
+            others = [rule_id for rule_id in stopped.rule_ids if rule_id != gate.id]
+            rule_ids = [fault.id] if fault else [*others, gate.id]
+            self._decide(stopped.request, stopped.connection, rule_ids)
+
+    def hang_up_behind(self, fault: Standing, node: Node) -> None:
+        """Close the application's connections, and last of all the one whose reply `fault` holds,
+        which gets that reply first."""
+        for verb in (b"hang-up", b"last-reply"):
+            self._board.call([(node, [verb, fault.id])])
 
     def record(self, scope: Scope) -> None:
         with self._changing:
@@ -217,7 +242,7 @@ class Director:
                     if len(self._in_doubt) > _MAX_TRACKED:
                         del self._in_doubt[next(iter(self._in_doubt))]
                 if rule_ids:
-                    self._decide(request, connection, rule_ids.split(b","))
+                    self._stop_or_decide(request, connection, rule_ids.split(b","))
             case [b"ran", ticket] if (node, ticket) in self._in_doubt:
                 self._in_doubt[node, ticket].ran = True
                 if self._in_doubt[node, ticket].fault in (None, Action.HOLD_REQUEST.value):
@@ -230,6 +255,13 @@ class Director:
                     fault.hits, fault.latest = fault.hits + 1, hit or fault.latest
             case [b"stranger", connection]:
                 self._inquirer.submit(self._identify, node, connection)
+
+    def _stop_or_decide(self, request: Request, connection: bytes, rule_ids: Args) -> None:
+        for rule in map(self._standing.get, rule_ids):
+            if rule and rule.stopped is not None:
+                rule.stopped.append(Stopped(request, connection, rule_ids))
+                return
+        self._decide(request, connection, rule_ids)
 
     def _decide(self, request: Request, connection: bytes, rule_ids: Args) -> None:
         known = (self._standing[rule_id] for rule_id in rule_ids if rule_id in self._standing)
