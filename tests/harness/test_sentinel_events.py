@@ -108,9 +108,10 @@ def test_a_replica_goes_and_comes_back(watched):
     replica.kill()
     listener.until(f"+sdown {named}")
     replica.start()
-    assert listener.until(f"-sdown {named}") == [
-        f"{e} {named}" for e in ("+sdown", "+reboot", "-sdown")
-    ]
+    expected = [f"{event} {named}" for event in ("+sdown", "-sdown", "+reboot")]
+    wait_until(lambda: len(listener.story()) >= len(expected))
+    # A real one notices the last two by different timers.
+    assert listener.story() in (expected, [expected[0], expected[2], expected[1]])
     with Client(*cluster.sentinel_address, protocol=3) as client:
         listed = client.execute("SENTINEL", "REPLICAS", "mymaster")
     assert {e[b"runid"].decode() for e in listed} == {n.info()["run_id"] for n in cluster.replicas}

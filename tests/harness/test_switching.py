@@ -41,6 +41,7 @@ def pause(node):
 
 def load_slowly(node):
     node.execute("DEBUG", "POPULATE", 3000)
+    wait_until(lambda: not node.info()["rdb_bgsave_in_progress"])
     node.execute("SAVE")
     node.kill()
     node.start(wait=False, key_load_delay=500, loading_process_events_interval_bytes=1024)
@@ -98,6 +99,17 @@ def test_a_sleeper_ends_up_following_the_latest_master(replnode_shared_cluster):
     cluster.promote(third)
     cluster.assert_converged()
     assert old.info()["master_port"] == third.port
+
+
+def test_the_harness_outlasts_the_late_demotion_of_a_paused_master(replnode_shared_cluster):
+    cluster = replnode_shared_cluster(server="replnode", sentinel=True)
+    old, new, _ = cluster.nodes
+    pause(old)
+    cluster.promote(new)
+    with ThreadPoolExecutor() as pool:
+        healing = pool.submit(cluster.heal)
+        wait_until(lambda: old.execute("ROLE")[0] == b"slave")
+        healing.result()
 
 
 def test_a_call_that_fails_changes_nothing(replnode_shared_cluster):

@@ -135,13 +135,13 @@ class Members:
                     node.faults.heal()
                 if node in thawed:
                     self.welcome_back(node)
-            except HarnessError as error:
-                refusals.append(error)
+            except (HarnessError, OSError) as error:
+                refusals.append(f"{node.name} could not be healed: {error}")
         for node in self.strays.withheld():
             self.strays.add(node)
         self.strays.tell(self.nodes, PATIENCE_S)
         if refusals:
-            raise refusals[0]
+            raise HarnessError("; ".join(refusals))
 
     def forget_faults(self) -> None:
         """Forget all that a node would be told on its return."""

@@ -95,7 +95,8 @@ class _Origin:
         node = self.node
         node.username, node.password = self._login
         node._directives = dict(self._directives)
-        node.config_file.write_bytes(self._config_text)
+        if node.config_file.read_bytes() != self._config_text:
+            node.config_file.write_bytes(self._config_text)
         if restarting or self._settings[b"appendonly"] == b"no":
             node._runtime.wipe()
         else:  # the AOF is in use, and ends with the FLUSHALL
@@ -168,11 +169,11 @@ class Reset:
             was_flushed = _flush(client)
         else:
             master.start()
-        history = master.info("replication")["master_replid"]
+        history = master.info("replication")
         for wave in topology.waves():
             for node in wave:
                 if node in clients:
-                    _reattach(clients[node], topology.upstreams[node], history)
+                    _reattach(node, clients[node], topology.upstreams[node], history)
                 else:
                     node.start(wait=False)
             for node in wave:
@@ -191,14 +192,23 @@ def _flush(client: Client) -> bool:
     return not isinstance(done, ReplyError)
 
 
-def _reattach(client: Client, upstream: Node, history: str) -> None:
+def _reattach(node: Node, client: Client, upstream: Node, history: dict[str, Any]) -> None:
+    """`history` is the master's INFO. Left to itself, a replica would retry only once a second."""
     info = parse_info(client.execute("INFO", "replication"))
-    state = info.get("master_link_status"), info.get("master_port"), info["master_replid"]
-    if state != ("up", upstream.port, history):
-        # Left to itself it would reconnect only within a second, or guard the data that it has.
+    is_current = info["master_replid"] == history["master_replid"]
+    is_earlier = (
+        info["master_replid"] == history["master_replid2"]
+        and info["master_repl_offset"] < history["second_repl_offset"]
+    )
+    if not (is_current or is_earlier):
+        # It needs a full sync, which it might refuse in order to guard the data that it has.
         client.execute("REPLICAOF", "NO", "ONE")
         _flush(client)
-        client.execute("REPLICAOF", *upstream._runtime.peer_address)
+    elif info.get("master_port") == upstream.port:
+        if is_current and info["master_link_status"] == "up":
+            return
+        client.execute("REPLICAOF", *node._runtime.peer_address)  # or the next one does nothing
+    client.execute("REPLICAOF", *upstream._runtime.peer_address)
 
 
 def _read_settings(client: Client) -> dict[bytes, bytes]:

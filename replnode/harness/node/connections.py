@@ -1,4 +1,5 @@
-"""The connections that a node's methods use: one a thread, made again when the server drops it."""
+"""The connections behind a node's methods. Each thread has its own, which is made again when the
+server has closed it."""
 
 import threading
 from collections.abc import Callable
@@ -7,13 +8,28 @@ from typing import Any
 from replnode.harness.client import Argument, Client
 from replnode.harness.errors import ReplyError
 
+# These ask a node what it is, and are harmless to send twice.
+_QUESTIONS = ("PING", "ROLE", "INFO")
+
 
 class ThreadConnections:
-    def __init__(self, connect: Callable[[], Client]) -> None:
+    def __init__(self, connect: Callable[[], Client], *, repeats_all: bool) -> None:
+        self._repeats_all = repeats_all
         self._connect = connect
         self._idle: dict[threading.Thread, Client] = {}
 
     def execute(self, *args: Argument) -> Any:
+        try:
+            return self._execute(args)
+        except ConnectionRefusedError:
+            raise
+        except ConnectionError:
+            # A switch's CLIENT KILL can land between a request and its reply.
+            if not (self._repeats_all or str(args[0]).upper() in _QUESTIONS):
+                raise
+        return self._execute(args)
+
+    def _execute(self, args: tuple[Argument, ...]) -> Any:
         thread = threading.current_thread()
         client = self._idle.pop(thread, None)
         if client is None or client.is_closed():

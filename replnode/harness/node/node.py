@@ -63,8 +63,8 @@ class Node:
         self._closed = False
         self._clients: weakref.WeakSet[Client] = weakref.WeakSet()
         # The harness has its own connections, so a test's SELECT or MULTI cannot disturb it.
-        self._test_connections = ThreadConnections(self._connect)
-        self._own_connections = ThreadConnections(self._connect)
+        self._test_connections = ThreadConnections(self._connect, repeats_all=False)
+        self._own_connections = ThreadConnections(self._connect, repeats_all=True)
         self._runtime.configure(self._directives)
 
     def __repr__(self) -> str:
@@ -121,7 +121,8 @@ class Node:
     def execute(self, *args: Argument) -> Any:
         """Run a command on this thread's connection, which is made again if it was closed.
 
-        Replies and errors are as for `Client`.
+        Replies and errors are as for `Client`. Only PING, ROLE and INFO are sent again if the
+        connection closes before the reply.
         """
         return self._test_connections.execute(*args)
 
@@ -133,11 +134,7 @@ class Node:
 
     def info(self, *sections: str) -> dict[str, Any]:
         """INFO as a dict. Numbers are numbers, and fields like `slave0` and `db0` are dicts."""
-        try:
-            return parse_info(self._command("INFO", *sections))
-        except ConnectionError:
-            # Sentinel's CLIENT KILL can land between the request and its reply.
-            return parse_info(self._command("INFO", *sections))
+        return parse_info(self._command("INFO", *sections))
 
     def log(self) -> str:
         """All that the node has printed over all its starts, or since its cluster's `reset`."""

@@ -81,11 +81,11 @@ class Witness:
 
     def _health(self, before: View, now: View, naming: View) -> Iterator[SentinelEvent]:
         for node in (naming.master, *naming.replicas):
+            if (node in now.down) != (node in before.down):
+                yield "+sdown" if node in now.down else "-sdown", naming.describe(node)
             if before.run_ids.get(node, "") not in ("", now.run_ids.get(node)):
                 self._deposed.pop(node, None)  # it was started as a replica
                 yield "+reboot", naming.describe(node)
-            if (node in now.down) != (node in before.down):
-                yield "+sdown" if node in now.down else "-sdown", naming.describe(node)
 
     def _switch(self, before: View, now: View, leader: Identity) -> Iterator[SentinelEvent]:
         old, epoch = before.describe(before.master), now.topology.epoch
