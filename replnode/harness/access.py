@@ -1,4 +1,4 @@
-"""How a cluster's servers are reached: on which addresses, under which name, and over what."""
+"""`Access` says how a cluster's servers are reached: where, under which name, and over what."""
 
 import functools
 import ssl

@@ -1,4 +1,4 @@
-"""A small blocking RESP client that shows replies as the server sent them."""
+"""`Client` is a small blocking RESP client, which shows replies as the server sent them."""
 
 import socket
 import ssl

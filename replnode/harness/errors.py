@@ -1,4 +1,4 @@
-"""The exceptions that the harness raises."""
+"""These are the exceptions that the harness raises."""
 
 from replnode.output import printable_lines
 

@@ -1,4 +1,4 @@
-"""Fixtures that pytest finds once replnode is installed.
+"""Gives pytest its fixtures, which it finds by itself once replnode is installed.
 
 pytest loads this module in every run, so it imports the harness only when a test asks for it.
 """

@@ -1,4 +1,4 @@
-"""Polling that notices a quick change quickly and costs little over a long wait."""
+"""Waits by polling, often at first and less often as the wait grows long."""
 
 import time
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""Where a node runs: as a process of this machine, or in a Docker container."""
+"""This package runs a node, as a process of this machine or in a Docker container."""

@@ -1,1 +1,1 @@
-"""A master with its replicas: who follows whom, switching, convergence and reports."""
+"""This package keeps a master with its replicas, switches and resets them, and compares them."""

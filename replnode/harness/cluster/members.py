@@ -1,4 +1,4 @@
-"""A cluster's nodes, and what each of them must be told when it starts or thaws.
+"""Keeps a cluster's nodes, and what each of them must be told when it starts or thaws.
 
 The cluster's wishes outlast any one process: whom a node follows, how far its clock has moved and
 which faults it has. They are kept here, and a node that comes back is brought up to date.

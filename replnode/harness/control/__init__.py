@@ -1,1 +1,1 @@
-"""Commands that steer a cluster from any language, over RESP or as lines of text."""
+"""This package lets any language steer a cluster, by commands over RESP or in lines of text."""

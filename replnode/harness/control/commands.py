@@ -1,4 +1,4 @@
-"""The table of control commands. The endpoint, `--control` and their help all come from it."""
+"""Declares each control command once. The endpoint, `--control` and their help come from here."""
 
 import re
 from collections.abc import Callable, Iterator

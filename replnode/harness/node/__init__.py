@@ -1,1 +1,1 @@
-"""One server under a test's control: its directives, connections, roles and faults."""
+"""This package puts one server under a test's control, with its directives, roles and faults."""

@@ -1,5 +1,4 @@
-"""The connections behind a node's methods. Each thread has its own, which is made again when the
-server has closed it."""
+"""Gives each thread a connection to a node, and makes it again when the server has closed it."""
 
 import threading
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The commands that change one node's role, sent as Sentinel sends them."""
+"""Sends the commands that change one node's role, in the way that Sentinel sends them."""
 
 import contextlib
 from collections.abc import Iterator

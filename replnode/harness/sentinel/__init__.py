@@ -1,1 +1,1 @@
-"""What clients ask for the master: an endpoint that the harness steers, or real Sentinels."""
+"""This package tells clients where the master is, through steered or real Sentinels."""

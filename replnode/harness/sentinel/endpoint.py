@@ -1,4 +1,4 @@
-"""Steered Sentinels: endpoints that tell clients what the test has decided."""
+"""A steered Sentinel is an endpoint that tells clients what the test has decided."""
 
 import contextlib
 import secrets

@@ -1,4 +1,4 @@
-"""Three real Sentinels, from Redis or Valkey, that watch a cluster and elect its master."""
+"""Runs three real Sentinels, from Redis or Valkey, that watch a cluster and elect its master."""
 
 import contextlib
 import re

@@ -1,4 +1,4 @@
-"""One client of a steered Sentinel: its queries and its subscriptions."""
+"""A session answers one client of a steered Sentinel, and keeps its subscriptions."""
 
 from replnode.harness.sentinel.queries import Queries
 from replnode.harness.service.session import Session

@@ -1,4 +1,4 @@
-"""What one steered Sentinel believes about the cluster, and the events for a change of belief.
+"""A view is what a steered Sentinel believes. This module turns changes of view into events.
 
 The events, their order and their wording are those of a real Sentinel, since clients act on them:
 node-redis, for one, looks for a new master only after `+sdown`, `+slave` and the like.

@@ -1,1 +1,1 @@
-"""What the steered Sentinels and the control endpoint share: a small RESP server on threads."""
+"""This package is the small RESP server behind the steered Sentinels and the control endpoint."""

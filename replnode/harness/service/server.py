@@ -1,4 +1,4 @@
-"""A RESP server with a thread for each client, so it answers while a test's own loop is busy."""
+"""Serves RESP with a thread for each client, so it answers while a test's own loop is busy."""
 
 import contextlib
 import itertools

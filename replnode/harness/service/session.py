@@ -1,4 +1,4 @@
-"""The commands that client libraries send to any server as they connect, and the password.
+"""Answers what client libraries send to any server as they connect, and checks the password.
 
 A session takes commands and returns replies, and never sees a socket.
 """

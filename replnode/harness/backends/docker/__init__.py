@@ -1,1 +1,1 @@
-"""Nodes as Docker containers, and the removal of what a cluster made in the engine."""
+"""This package runs nodes as containers, and removes what a cluster made in the engine."""

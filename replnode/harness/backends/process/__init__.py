@@ -1,1 +1,1 @@
-"""Nodes as local processes: their programs, their ports and the supervisor that ends them."""
+"""This package runs nodes as local processes. It finds their programs and ports, and ends them."""

@@ -1,4 +1,4 @@
-"""This process's handle on its supervisor, which it starts when first needed."""
+"""The launcher passes requests to this process's supervisor, which it starts when first needed."""
 
 import atexit
 import contextlib

@@ -1,4 +1,4 @@
-"""Loopback ports that stay ours while nothing listens on them.
+"""Reserves loopback ports, so that they stay ours while nothing listens on them.
 
 The ports lie below the range that the kernel gives to outgoing connections, so none is taken by
 accident while its node is down. Harnesses in other processes are kept off by a UDP socket bound to

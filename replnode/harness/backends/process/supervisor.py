@@ -1,4 +1,4 @@
-"""The process that starts every local node, and ends them all when its owner goes.
+"""The supervisor is a process that starts every local node, and ends them when its owner goes.
 
 It runs in a session of its own, so it survives whatever kills the test run, and notices by the
 end of its input. It also imports replnode once and forks it, which makes a node start in
