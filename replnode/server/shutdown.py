@@ -1,4 +1,8 @@
-"""SHUTDOWN, SIGTERM and SIGINT: wait for lagging replicas, save, and exit."""
+"""Ends the node on SHUTDOWN, SIGTERM or SIGINT.
+
+It first pauses writes and waits for lagging replicas, then makes the files final, and only then
+exits. If the files cannot be made final, the node stays up rather than lose data.
+"""
 
 import os
 import signal
