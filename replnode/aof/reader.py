@@ -1,4 +1,4 @@
-"""Read the commands of an AOF, and tell a torn tail from damage.
+"""Reads the commands of an AOF, and tells a torn tail from damage.
 
 A tail is torn when the file ends inside a command or a transaction, as a crash leaves it. Cutting
 it off loses nothing that was promised. Anything else is damage, and cutting there would.

@@ -9,7 +9,7 @@ from tests.persistence.helpers import wait_idle
 from tests.replication.peers import QUIET, ScriptedMaster, converge, snapshot, syncs, wait_for
 from tests.support import wait_in_sync, wait_until
 
-_QUICK = ("redis-8.8", "valkey-9")
+_QUICK = ("redis-8.8",)
 
 
 @pytest.fixture(

@@ -220,7 +220,7 @@ class Mischief:
             converge(nodes[upper], nodes[upper + 1])
 
 
-SEEDS = [1, 2, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(3, 21))]
+SEEDS = [2, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(3, 21))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

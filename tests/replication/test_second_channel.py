@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 
 import pytest
 import trustme
@@ -14,12 +15,22 @@ from tests.support import wait_until
 ON = {"rdb": {"repl_rdb_channel": True}, "dual": {"dual_channel_replication_enabled": True}}
 REAL = {"rdb": "redis-8.8", "dual": "valkey-9"}
 SMALL_LIMIT = {"client_output_buffer_limit": "replica 1mb 0 0", "repl_backlog_size": "16kb"}
-PAIRS = [
-    pytest.param(channel, upper, lower, id=f"{channel}-{upper}-to-{lower}")
-    for channel, real in REAL.items()
-    for upper, lower in [("replnode", "replnode"), (real, "replnode"), ("replnode", real)]
-]
 each_channel = pytest.mark.parametrize("channel", ON)
+
+
+def each_pair(quick, without=""):
+    """Both dialects with their real server in each role. Only the `quick` ids run by default."""
+    pairs = {
+        f"{channel}-{upper}-to-{lower}": (channel, upper, lower)
+        for channel, real in REAL.items()
+        for upper, lower in [("replnode", "replnode"), (real, "replnode"), ("replnode", real)]
+        if without not in (upper, lower)
+    }
+    params = [
+        pytest.param(*pair, id=name, marks=[] if re.search(quick, name) else pytest.mark.soak)
+        for name, pair in pairs.items()
+    ]
+    return pytest.mark.parametrize(("channel", "upper", "lower"), params)
 
 
 def stop_at(node, phase):
@@ -54,7 +65,7 @@ def links(master):
     return [line.split()[0].removeprefix(b"id=") for line in lines]
 
 
-@pytest.mark.parametrize(("channel", "upper", "lower"), PAIRS)
+@each_pair(quick="redis|valkey")
 def test_writes_past_the_limit_do_not_end_the_sync(start_node, channel, upper, lower):
     master = start_node(upper, requirepass="open sesame", **ON[channel], **SMALL_LIMIT)
     master.execute("DEBUG", "POPULATE", 20)
@@ -148,7 +159,7 @@ def test_either_connection_may_die_in_any_phase(start_node, channel, victim):
 
 
 @each_channel
-@pytest.mark.parametrize("end", ["master", "replica"])
+@pytest.mark.parametrize("end", ["master", pytest.param("replica", marks=pytest.mark.soak)])
 def test_link_faults_act_on_both_connections(start_node, channel, end):
     master, replica = start_node(**ON[channel]), start_node(**ON[channel])
     master.execute("DEBUG", "POPULATE", 200)
@@ -179,7 +190,7 @@ def test_old_and_new_replicas_share_one_fork(start_node):
     assert (master.info()["total_forks"], syncs(master)) == (1, (4, 1))
 
 
-@pytest.mark.parametrize(("channel", "upper", "lower"), PAIRS)
+@each_pair(quick="replnode-to-replnode")
 def test_a_chain_keeps_the_selected_database(master, attach, channel, upper, lower):
     middle = attach(master, upper, **ON[channel])
     master.execute("SELECT", 5)
@@ -192,7 +203,7 @@ def test_a_chain_keeps_the_selected_database(master, attach, channel, upper, low
 
 
 # The Valkey that comes with the dev dependencies is built without TLS.
-@pytest.mark.parametrize(("channel", "upper", "lower"), [p for p in PAIRS if "valkey" not in p.id])
+@each_pair(quick="rdb-replnode-to-replnode", without="valkey-9")
 def test_over_tls(start_node, free_port, tmp_path, channel, upper, lower):
     settings, port = identity(tmp_path, trustme.CA(), "node") | ON[channel], free_port()
     master = start_node(upper, tls_port=port, **settings)

@@ -1,4 +1,4 @@
-"""Switching the AOF on and off, and rewriting it.
+"""Switches the AOF on and off, and rewrites it so that it does not grow without end.
 
 | state | effects go to | the manifest lists |
 | --- | --- | --- |

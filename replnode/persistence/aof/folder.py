@@ -1,4 +1,4 @@
-"""The AOF's files. The manifest alone says which of them count.
+"""Looks after the AOF's files. The manifest alone says which of them count.
 
 Every change makes its new files durable under unused names, then swaps the manifest, and only then
 deletes. So a crash at any step leaves a whole AOF: the old one or the new one.

@@ -1,4 +1,4 @@
-"""Append effects to the current increment, and fsync it as `appendfsync` says.
+"""Appends effects to the current increment, and fsyncs it as `appendfsync` says.
 
 - Effects gather in a buffer, which is written once a round, before any reply leaves.
 - After a failed write the buffer is kept, and tried again each tick.

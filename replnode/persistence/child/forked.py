@@ -1,4 +1,4 @@
-"""The fork, and the child's side of it.
+"""Forks the child, and holds all that the child itself does.
 
 The child closes the descriptors that it does not need, never touches Trio or a thread, keeps the
 collector off, leaves through `os._exit` and dies with its parent.

@@ -1,4 +1,4 @@
-"""The one forked child, which writes out a frozen copy of the data, as its parent sees it.
+"""Keeps track of the one forked child on its parent's side: its start, progress and end.
 
 It reports its progress on a pipe, and the end of that pipe tells the parent that it has gone.
 """

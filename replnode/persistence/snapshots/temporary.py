@@ -1,4 +1,4 @@
-"""The names of unfinished snapshots, and the removal of those that nobody will finish."""
+"""Names unfinished snapshots, and removes those that nobody will finish."""
 
 import contextlib
 import os
