@@ -16,7 +16,8 @@ SUBCOMMANDS = {
     "dashboard": "serve a live page for any nodes, real Redis included",
     "tail": "attach to a master as a replica, and print what it sends",
     "conform": "play master to a replication client, and judge it",
-    "chaos": "run writers through seeded faults, and check the history",
+    "explore": "try a fault at every request of a program, and check each outcome",
+    "chaos": "run a program, or writers whose history is checked, through seeded faults",
     "check-rdb": "validate and summarise an RDB file",
     "check-aof": "validate or repair an AOF",
 }

@@ -8,7 +8,7 @@ import pytest
 from replnode.cli.main import main
 from replnode.harness.chaos.history import History, Snapshot
 from replnode.harness.chaos.run import run_chaos
-from replnode.harness.chaos.schedule import plan_steps
+from replnode.harness.chaos.schedule import FAULTS, SERVER_FAULTS, plan_steps
 from tests.support import REAL_SERVERS, require_server
 
 PLANTED_BUGS = Path(__file__).with_name("planted_bugs.py")
@@ -57,11 +57,14 @@ def test_real_servers_keep_the_same_rules(server):
     assert not result.violations, "\n".join(result.violations)
 
 
+@pytest.mark.parametrize("faults", [SERVER_FAULTS, FAULTS])
 @pytest.mark.parametrize("nodes", [2, 3, 5])
-def test_a_schedule_follows_from_its_seed_and_touches_only_what_is_up(nodes):
+def test_a_schedule_follows_from_its_seed_and_touches_only_what_is_up(nodes, faults):
     for seed in range(30):
-        steps = plan_steps(seed, 20, nodes, link_faults=True)
-        assert steps == plan_steps(seed, 20, nodes, True) != plan_steps(seed + 1, 20, nodes, True)
+        steps, again, other = (
+            list(plan_steps(each, 20, nodes, True, faults)) for each in (seed, seed, seed + 1)
+        )
+        assert steps == again != other
         down = set()
         for step in steps:
             assert (step.node in down) == (step.action == "start")

@@ -1,1 +1,1 @@
-"""Writers run through a seeded schedule of faults, and the history is checked."""
+"""Plays a seeded schedule of faults under a workload: the user's, or our own checked writers."""

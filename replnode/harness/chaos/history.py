@@ -1,4 +1,4 @@
-"""What the writers did, and the rules that the data must keep.
+"""Records what our own writers did, and holds the data to the rules that follow from that.
 
 A write appends its unique id to a log; a transaction appends it to a mirror in another database
 too. A reign is one node's time as master. The promised writes are those that the present master

@@ -1,6 +1,7 @@
-"""One run: start the writers, take the steps, heal, and check."""
+"""Runs our own writers under chaos, and checks the servers against the history of their writes."""
 
 import contextlib
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -9,17 +10,17 @@ from dataclasses import dataclass, field
 
 from replnode.harness.backends.process.programs import Server
 from replnode.harness.chaos.history import History
-from replnode.harness.chaos.schedule import Step, plan_directives, plan_steps
+from replnode.harness.chaos.play import ChaosRun, Spectator
+from replnode.harness.chaos.schedule import SERVER_FAULTS, ChaosEvent, plan_directives
 from replnode.harness.chaos.workload import Leadership, Writer, count_transactions, read_snapshot
 from replnode.harness.cluster.cluster import Cluster
 from replnode.harness.errors import HarnessError, ReplyError
 from replnode.harness.node.node import Node
 from replnode.harness.waiting import wait_until
 
-_CATCH_UP_LAG_S = 0.1
-_LOOK_EVERY_S = 0.04
 # Several steps' worth. Reading everything after each step would slow a long run to a crawl.
 _LATEST_WRITES = 2000
+_POLL_S = 0.02
 
 
 @dataclass
@@ -47,18 +48,34 @@ def run_chaos(
     replicas: int = 2,
     writers: int = 4,
     server: Server = "replnode",
-    on_step: Callable[[Step], None] = lambda step: None,
+    faults: Iterable[str] | None = None,
+    on_step: Callable[[ChaosEvent], None] = lambda step: None,
 ) -> Result:
     """The run ends at the first step that shows a violation."""
     nodes = plan_directives(seed, replicas + 1)
-    with Cluster(nodes=nodes, server=server) as cluster:
-        steps = plan_steps(seed, seconds, len(nodes), link_faults=cluster.master.is_replnode)
-        return _Run(cluster, seed, writers).run(steps, seconds, on_step)
+    if faults is None:
+        faults = [name for name in SERVER_FAULTS if name != "replica" or replicas > 1]
+    with Cluster(nodes=nodes, server=server, relay=server != "replnode") as cluster:
+        return _Run(cluster, seed, faults, seconds, writers, on_step).run()
 
 
-class _Run:
-    def __init__(self, cluster: Cluster, seed: int, writers: int) -> None:
-        self._cluster = cluster
+class _ViolationError(Exception):
+    """Ends the schedule. The result already says why."""
+
+
+class _Run(Spectator):
+    def __init__(
+        self,
+        cluster: Cluster,
+        seed: int,
+        faults: Iterable[str],
+        seconds: float,
+        writers: int,
+        on_step: Callable[[ChaosEvent], None],
+    ) -> None:
+        self._cluster, self._on_step = cluster, on_step
+        self._chaos = ChaosRun(cluster, seed, faults, seconds, spectator=self)
+        self._player = self._chaos._player
         self._result = Result(seed)
         self._history = History()
         self._leadership = Leadership((0, cluster.master))
@@ -67,13 +84,17 @@ class _Run:
             for number in range(writers)
         ]
         self._started_at = dict.fromkeys(cluster.nodes, 0.0)
-        self._down: set[Node] = set()
 
-    def run(self, steps: list[Step], seconds: float, on_step: Callable[[Step], None]) -> Result:
+    def run(self) -> Result:
         try:
-            self._take_steps_under_load(steps, seconds, on_step)
-            if not self._result.violations:
-                self._heal_and_check()
+            with self._chaos, self._writing():
+                while self._chaos.playing:
+                    time.sleep(_POLL_S)
+                if not self._result.violations:
+                    wait_until(self._history.acknowledged, "any write to be acknowledged")
+            self._check_the_end()
+        except _ViolationError:
+            pass
         except (AssertionError, HarnessError, ReplyError, OSError) as error:
             self._result.violations.append(f"the cluster failed: {error}")
         for node in self._cluster.nodes:
@@ -81,125 +102,80 @@ class _Run:
                 self._result.violations.append(f"{node.name} logged:\n{log[start:][:4000]}")
         return self._summarise()
 
-    def _take_steps_under_load(
-        self, steps: list[Step], seconds: float, on_step: Callable[[Step], None]
-    ) -> None:
+    def look(self) -> None:
+        """A replica stands in the middle of a transaction only for a moment, so look often."""
+        self._check_each_node(_half_applied)
+
+    @contextlib.contextmanager
+    def around(self, step: ChaosEvent) -> Iterator[None]:
+        self._on_step(step)
+        self._result.steps += 1
+        ended = self._leadership.reign[0]
+        changes_master = step.action in ("promote", "failover", "demote")
+        if changes_master:
+            self._leadership.latest_begun = ended + 1
+        yield
+        if step.action == "start":
+            self._started_at[self._player.node(step)] = time.monotonic()
+        if changes_master:
+            self._begin_reign(self._player.node(step), by_promotion=step.action == "promote")
+        self._check_latest_writes()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
         stop = threading.Event()
         with ThreadPoolExecutor(len(self._writers)) as pool:
             running = [pool.submit(writer.run, stop) for writer in self._writers]
             try:
-                # Pauses count from the end of a step, so a slow one does not bunch up the rest.
-                previous_s = 0.0
-                for step in steps:
-                    self._watch(step.at_s - previous_s)
-                    if self._result.violations:
-                        return
-                    previous_s = step.at_s
-                    on_step(step)
-                    self._result.steps += 1
-                    self._take(step)
-                    self._check_latest_writes()
-                self._watch(seconds - previous_s)
-                wait_until(self._history.acknowledged, "any write to be acknowledged")
+                yield
             finally:
                 stop.set()
         for writer in running:
             writer.result()
 
-    def _take(self, step: Step) -> None:
-        if step.node is None:
-            self._cluster.heal()
-            return
-        node = self._cluster.nodes[step.node]
-        match step.action:
-            case "kill" | "kill-master":
-                self._expect_running(node)
-                self._down.add(node)
-                node.kill()
-            case "stop":
-                self._expect_running(node)
-                self._down.add(node)
-                if code := node.stop():
-                    raise AssertionError(f"{node.name} exited with code {code}\n{node.log_tail()}")
-            case "freeze":
-                node.freeze()
-            case "start":
-                node.start(wipe=bool(step.detail))
-                self._down.remove(node)
-                self._started_at[node] = time.monotonic()
-            case "link":
-                fault, *arguments = step.detail
-                getattr(self._cluster.link(node), fault)(*arguments)
-            case "promote":
-                ended = self._change_master(node, self._cluster.promote)
-                self._result.confirmed_on_promoted += self._history.end_reign_by_promotion(
-                    ended, node.port, self._started_at[node]
-                )
-                self._check_master()
-            case "failover":
-                self._history.end_reign_cleanly(self._change_master(node, self._fail_over))
-                self._check_master()
-
-    def _expect_running(self, node: Node) -> None:
-        if not node.running:
-            raise AssertionError(f"{node.name} has crashed\n{node.log_tail()}")
-
-    def _fail_over(self, node: Node) -> None:
-        self._cluster.wait_in_sync(node)
-        # With no lag, a FAILOVER that did not wait for its target would lose nothing.
-        link = self._cluster.link(node)
-        with link.delay(_CATCH_UP_LAG_S) if node.is_replnode else contextlib.nullcontext():
-            time.sleep(_CATCH_UP_LAG_S)
-            self._cluster.failover(node, keep_clients=True)
-
-    def _change_master(self, node: Node, change: Callable[[Node], None]) -> int:
-        """Returns the reign that ended, once all is known about its writes."""
+    def _begin_reign(self, master: Node, by_promotion: bool) -> None:
         ended = self._leadership.reign[0]
-        self._leadership.latest_begun = ended + 1
-        change(node)
-        self._leadership.reign = (ended + 1, node)
+        self._leadership.reign = (ended + 1, master)
         self._result.master_changes += 1
+        # Only then is all known about the writes of the reign that has ended.
         wait_until(
             lambda: all(writer.reign > ended for writer in self._writers),
             "the old master to answer or drop its writers",
         )
-        return ended
+        if by_promotion:
+            self._result.confirmed_on_promoted += self._history.end_reign_by_promotion(
+                ended, master.port, self._started_at[master]
+            )
+        else:
+            self._history.end_reign_cleanly(ended)
+        self._check_master()
 
     def _check_master(self) -> set[bytes]:
         snapshot = read_snapshot(self._cluster.master)
         self._result.violations += self._history.check(snapshot)
         return set(snapshot.log)
 
-    def _watch(self, seconds: float) -> None:
-        """A replica stands in the middle of a transaction only for a moment, so look often."""
-        end_s = time.monotonic() + seconds
-        while (left_s := end_s - time.monotonic()) > 0 and not self._result.violations:
-            time.sleep(min(left_s, _LOOK_EVERY_S))
-            self._check_each_node(_half_applied)
-
     def _check_latest_writes(self) -> None:
         """On replicas too, whose next full sync would wipe the evidence away."""
-        self._check_each_node(_half_applied)
-        self._check_each_node(lambda n: self._history.check_part(read_snapshot(n, _LATEST_WRITES)))
+        self._check_each_node(
+            _half_applied, lambda n: self._history.check_part(read_snapshot(n, _LATEST_WRITES))
+        )
 
-    def _check_each_node(self, check: Callable[[Node], Iterable[str]]) -> None:
+    def _check_each_node(self, *checks: Callable[[Node], Iterable[str]]) -> None:
         violations = self._result.violations
-        for node in self._cluster.nodes:
-            if node in self._down or node.frozen:
+        for check, node in itertools.product(checks, self._cluster.nodes):
+            if node in self._player.down or node.frozen:
                 continue
-            self._expect_running(node)
+            self._player.expect_running(node)
             try:
                 violations += [line for line in check(node) if line not in violations]
             except ReplyError as error:
                 if "LOADING" not in str(error):
                     raise
+        if violations:
+            raise _ViolationError
 
-    def _heal_and_check(self) -> None:
-        self._cluster.heal()
-        self._cluster.assert_converged()
-        while self._down:
-            self._down.pop().start()
-        self._cluster.assert_converged()
+    def _check_the_end(self) -> None:
         self._check_latest_writes()
         self._history.end_reign_cleanly(self._leadership.reign[0])
         kept = self._check_master()

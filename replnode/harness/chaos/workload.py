@@ -1,4 +1,4 @@
-"""The writers, and the reads that see what they wrote."""
+"""Our own writers, which `replnode chaos` runs, and the reads that see what they wrote."""
 
 import contextlib
 import itertools
@@ -48,7 +48,7 @@ class Writer:
     def run(self, stop: threading.Event) -> None:
         while not stop.wait(_PAUSE_S):
             self.reign, master = self._leadership.reign
-            with contextlib.suppress(OSError, ReplyError), master.client() as client:
+            with contextlib.suppress(OSError, ReplyError), Client(*master.address) as client:
                 while self._leadership.reign[0] == self.reign and not stop.wait(_PAUSE_S):
                     self._write(client)
 
