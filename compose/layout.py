@@ -2,8 +2,8 @@
 
 import contextlib
 
-from replnode.dashboard.connection import ask, text_pairs
-from replnode.dashboard.target import Address
+from replnode.dashboard.watch.connection import ask, text_pairs
+from replnode.dashboard.watch.target import Address
 from replnode.harness import ReplyError
 
 HOST = "127.0.0.1"

@@ -10,11 +10,11 @@ import sys
 import trio
 from layout import NODES, find_master, is_master_trusted, supervisor_of
 
-from replnode.dashboard.cast import DIRECTIVES
-from replnode.dashboard.connection import ask
-from replnode.dashboard.controls import slow_down
+from replnode.dashboard.demo.cast import DIRECTIVES
+from replnode.dashboard.demo.controls import slow_down
 from replnode.dashboard.running import run_until_signalled
-from replnode.dashboard.target import Address
+from replnode.dashboard.watch.connection import ask
+from replnode.dashboard.watch.target import Address
 from replnode.harness import ReplyError
 from replnode.harness.node.directives import normalise, render
 

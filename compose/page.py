@@ -6,12 +6,12 @@ import os
 import trio
 from layout import MASTER_NAME, NODES, PAGE_PORT, SENTINELS, find_master, supervisor_of
 
-from replnode.dashboard.connection import Command, ask
-from replnode.dashboard.controls import ActionError, Controls
-from replnode.dashboard.monitor import Monitor
+from replnode.dashboard.demo.controls import ActionError, Controls
+from replnode.dashboard.demo.traffic import snapshot_bytes
 from replnode.dashboard.running import listen, run_until_signalled
-from replnode.dashboard.target import Address, Target
-from replnode.dashboard.traffic import snapshot_bytes
+from replnode.dashboard.watch.connection import Command, ask
+from replnode.dashboard.watch.monitor import Monitor
+from replnode.dashboard.watch.target import Address, Target
 from replnode.dashboard.web import serve
 from replnode.harness import ReplyError
 

@@ -8,9 +8,9 @@ import sys
 import trio
 
 from replnode.dashboard import running
-from replnode.dashboard.fleet import MAX_NODES
-from replnode.dashboard.monitor import Monitor
-from replnode.dashboard.target import Target, parse_target
+from replnode.dashboard.watch.fleet import MAX_NODES
+from replnode.dashboard.watch.monitor import Monitor
+from replnode.dashboard.watch.target import Target, parse_target
 
 
 def main(arguments: list[str]) -> int:

@@ -8,15 +8,16 @@ from collections.abc import Callable
 
 import trio
 
-from replnode.dashboard import running, traffic
-from replnode.dashboard.cast import REPLICAS
-from replnode.dashboard.controls import LINK_BYTES_PER_S, Controls, slow_down
-from replnode.dashboard.local import LocalStage
-from replnode.dashboard.monitor import Monitor
-from replnode.dashboard.probe import PERIOD_S
-from replnode.dashboard.target import address_text
-from replnode.dashboard.terminal import Terminal
-from replnode.dashboard.words import size
+from replnode.dashboard import running
+from replnode.dashboard.demo import traffic
+from replnode.dashboard.demo.cast import REPLICAS
+from replnode.dashboard.demo.controls import LINK_BYTES_PER_S, Controls, slow_down
+from replnode.dashboard.demo.local import LocalStage
+from replnode.dashboard.demo.terminal import Terminal
+from replnode.dashboard.watch.monitor import Monitor
+from replnode.dashboard.watch.probe import PERIOD_S
+from replnode.dashboard.watch.target import address_text
+from replnode.dashboard.watch.words import size
 from replnode.harness import HarnessError, ReplyError
 
 

@@ -4,11 +4,11 @@ import dataclasses
 import time
 from typing import Any
 
-from replnode.dashboard.links import Link
-from replnode.dashboard.monitor import HISTORY_S, Monitor
-from replnode.dashboard.probe import Probe
-from replnode.dashboard.reading import Reading
-from replnode.dashboard.target import address_text
+from replnode.dashboard.watch.links import Link
+from replnode.dashboard.watch.monitor import HISTORY_S, Monitor
+from replnode.dashboard.watch.probe import Probe
+from replnode.dashboard.watch.reading import Reading
+from replnode.dashboard.watch.target import address_text
 
 
 def page_state(monitor: Monitor) -> dict[str, Any]:

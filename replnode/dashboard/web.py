@@ -13,10 +13,10 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from replnode.dashboard.controls import ActionError, Controls
+from replnode.dashboard.demo.controls import ActionError, Controls
 from replnode.dashboard.guard import Guard
-from replnode.dashboard.monitor import Monitor
 from replnode.dashboard.state import page_state
+from replnode.dashboard.watch.monitor import Monitor
 
 _STATIC = Path(__file__).with_name("static")
 _MAX_BODY_BYTES = 1024

@@ -9,7 +9,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from replnode.cli.main import main
-from replnode.dashboard.target import Target, parse_target
+from replnode.dashboard.watch.target import Target, parse_target
 from tests.dashboard.pages import named, wait_text
 
 MARKUP = "<img><script>alert(1)</script>"

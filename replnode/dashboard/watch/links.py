@@ -5,10 +5,10 @@ replnode's master names the phase of a full sync itself. For Redis and Valkey it
 
 from dataclasses import dataclass
 
-from replnode.dashboard.fleet import Fleet
-from replnode.dashboard.probe import Probe
-from replnode.dashboard.reading import Fields, Reading
-from replnode.dashboard.target import address_text
+from replnode.dashboard.watch.fleet import Fleet
+from replnode.dashboard.watch.probe import Probe
+from replnode.dashboard.watch.reading import Fields, Reading
+from replnode.dashboard.watch.target import address_text
 
 SYNC_PHASES = ("window", "fork", "transfer", "load")
 

@@ -6,9 +6,9 @@ import socket
 
 import trio
 
-from replnode.dashboard.connection import Connection, connect, text_pairs
-from replnode.dashboard.reading import MAX_TEXT_CHARS, Reading
-from replnode.dashboard.target import Address, Target, is_host
+from replnode.dashboard.watch.connection import Connection, connect, text_pairs
+from replnode.dashboard.watch.reading import MAX_TEXT_CHARS, Reading
+from replnode.dashboard.watch.target import Address, Target, is_host
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
 

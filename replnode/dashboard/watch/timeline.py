@@ -6,10 +6,10 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Literal
 
-from replnode.dashboard.fleet import Fleet
-from replnode.dashboard.probe import Probe
-from replnode.dashboard.reading import Reading
-from replnode.dashboard.target import address_text
+from replnode.dashboard.watch.fleet import Fleet
+from replnode.dashboard.watch.probe import Probe
+from replnode.dashboard.watch.reading import Reading
+from replnode.dashboard.watch.target import address_text
 
 Tone = Literal["good", "bad", "sync", "plain", "action"]
 

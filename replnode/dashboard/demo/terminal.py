@@ -7,10 +7,10 @@ from typing import TextIO
 
 import trio
 
-from replnode.dashboard.monitor import Monitor
-from replnode.dashboard.probe import PERIOD_S
-from replnode.dashboard.syncs import FullSync
-from replnode.dashboard.words import size
+from replnode.dashboard.watch.monitor import Monitor
+from replnode.dashboard.watch.probe import PERIOD_S
+from replnode.dashboard.watch.syncs import FullSync
+from replnode.dashboard.watch.words import size
 from replnode.output import printable, printable_lines, unguarded
 
 _COLOURS = {"good": "32", "bad": "31", "sync": "35", "action": "36", "heading": "1", "quiet": "2"}

@@ -7,10 +7,10 @@ ids, offsets and counters, and left unsaid where they do not settle it.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from replnode.dashboard.links import SYNC_PHASES, Link
-from replnode.dashboard.reading import Reading
-from replnode.dashboard.timeline import Timeline
-from replnode.dashboard.words import listed, size
+from replnode.dashboard.watch.links import SYNC_PHASES, Link
+from replnode.dashboard.watch.reading import Reading
+from replnode.dashboard.watch.timeline import Timeline
+from replnode.dashboard.watch.words import listed, size
 
 # The two ends are read at slightly different moments, so one's news may precede the other's.
 _SKEW_S = 1.0

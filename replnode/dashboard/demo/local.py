@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import trio
 
-from replnode.dashboard.cast import DIRECTIVES, MASTER
-from replnode.dashboard.target import Address, Target
+from replnode.dashboard.demo.cast import DIRECTIVES, MASTER
+from replnode.dashboard.watch.target import Address, Target
 from replnode.harness import Cluster, HarnessError, Node
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from replnode.dashboard.connection import Command, ask, connect
-from replnode.dashboard.target import Address, Target
+from replnode.dashboard.watch.connection import Command, ask, connect
+from replnode.dashboard.watch.target import Address, Target
 from replnode.harness.errors import ReplyError
 
 KEY_COUNT = 20_000

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import trio
 
-from replnode.dashboard.fleet import Fleet
-from replnode.dashboard.links import SYNC_PHASES, Link, read_link
-from replnode.dashboard.probe import PERIOD_S, Probe, next_beat
-from replnode.dashboard.syncs import SyncStories
-from replnode.dashboard.target import Target
-from replnode.dashboard.timeline import NodeStory, Timeline
+from replnode.dashboard.watch.fleet import Fleet
+from replnode.dashboard.watch.links import SYNC_PHASES, Link, read_link
+from replnode.dashboard.watch.probe import PERIOD_S, Probe, next_beat
+from replnode.dashboard.watch.syncs import SyncStories
+from replnode.dashboard.watch.target import Target
+from replnode.dashboard.watch.timeline import NodeStory, Timeline
 
 HISTORY_S = 60
 

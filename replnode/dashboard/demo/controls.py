@@ -4,11 +4,11 @@ from typing import Protocol
 
 import trio
 
-from replnode.dashboard.connection import ask
-from replnode.dashboard.links import SYNC_PHASES
-from replnode.dashboard.monitor import Monitor
-from replnode.dashboard.probe import Probe
-from replnode.dashboard.target import Address
+from replnode.dashboard.watch.connection import ask
+from replnode.dashboard.watch.links import SYNC_PHASES
+from replnode.dashboard.watch.monitor import Monitor
+from replnode.dashboard.watch.probe import Probe
+from replnode.dashboard.watch.target import Address
 from replnode.harness.errors import HarnessError, ReplyError
 
 LINK_BYTES_PER_S = 600_000

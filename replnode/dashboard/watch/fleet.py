@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import trio
 
-from replnode.dashboard.probe import Probe
-from replnode.dashboard.reading import Fields
-from replnode.dashboard.target import Address, Target
+from replnode.dashboard.watch.probe import Probe
+from replnode.dashboard.watch.reading import Fields
+from replnode.dashboard.watch.target import Address, Target
 
 MAX_NODES = 32
 _FORGET_AFTER_S = 60.0

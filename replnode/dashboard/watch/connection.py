@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from replnode.dashboard.target import Address, Target
+from replnode.dashboard.watch.target import Address, Target
 from replnode.harness.errors import ReplyError
 from replnode.resp.encoder import encode_command
 from replnode.resp.replies import raw

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from replnode.dashboard.target import Address
+from replnode.dashboard.watch.target import Address
 
 MAX_TEXT_CHARS = 200
 _MAX_NUMBER = 2**63

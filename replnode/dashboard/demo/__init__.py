@@ -1,0 +1,1 @@
+"""What the two demos add to watching: their nodes, their writer and their buttons."""
