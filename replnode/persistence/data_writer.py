@@ -32,6 +32,7 @@ class Contents:
     is_aof_base: bool = False
     compression: bool = True  # each of these only if its directive is on too
     checksum: bool = True
+    keep_compressed: bool = False  # without compression: what is compressed in memory stays so
 
 
 def pause(delay_us: int) -> None:
@@ -60,6 +61,7 @@ class DataWriter:
             version=contents.version or choose_version(self._keyspace, configured),
             aux=_aux_fields(contents, server),
             compression=config.rdbcompression and contents.compression,
+            keep_compressed=config.rdbcompression and contents.keep_compressed,
             server=server,
             checksum=config.rdbchecksum and contents.checksum,
             keys=contents.keys,

@@ -78,10 +78,11 @@ def test_the_options_that_a_master_knows_and_the_snapshot_that_it_sends(alike, c
     alike(play)
 
 
-def test_the_handshake(alike):
+@pytest.mark.parametrize("mode", ["disabled", "swapdb"])
+def test_the_handshake(alike, mode):
     def play(start):
         with contextlib.closing(ScriptedMaster()) as master:
-            start(replicaof=master.address)
+            start(replicaof=master.address, repl_diskless_load=mode)
             master.accept()
             return [request for request in master.requests if b"listening-port" not in request]
 

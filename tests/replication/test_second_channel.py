@@ -270,3 +270,10 @@ def test_over_tls_the_checksum_can_be_skipped(start_node, free_port, tmp_path):
         wire.ask("REPLCONF", "capa", "eof", "capa", "skip-rdb-checksum")
         wire.ask("PSYNC", "?", "-1")
         assert wire.payload().endswith(b"\xff" + bytes(8))
+
+
+@pytest.mark.parametrize("mode", ["disabled", "swapdb"])
+def test_a_replica_that_parses_from_the_socket_asks_for_no_compression(master, attach, mode):
+    master.execute("SET", "k", b"v" * 100_000)
+    converge(master, attach(master, repl_diskless_load=mode, **ON["rdb"]))
+    assert (master.info()["total_net_repl_output_bytes"] > 100_000) == (mode == "swapdb")

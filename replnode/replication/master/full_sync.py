@@ -134,6 +134,7 @@ class FullSyncs:
             functions=content is not Content.NOTHING,
             # A file is also this node's dump, and may serve replicas that come later.
             compression=not diskless or any(r.profile.wants_compression for r in replicas),
+            keep_compressed=all(replica.profile.is_replnode for replica in replicas),
             checksum=not diskless or any(map(self._needs_checksum, replicas)),
         )
         kind = DisklessTransfer if diskless else DiskTransfer

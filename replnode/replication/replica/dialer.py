@@ -55,7 +55,8 @@ class Dialer:
         for connection in self._open:
             connection.set_fault(fault)
 
-    def greeting(self) -> Greeting:
+    def greeting(self, parses_from_socket: bool = False) -> Greeting:
+        """As in Redis 8, a snapshot that goes to no file is asked for uncompressed, for speed."""
         config, server = self._config, self._config.imitated
         greeting = Greeting(
             listening_port=config.replica_announce_port or self._endpoint.port,
@@ -66,6 +67,14 @@ class Dialer:
             dual_channel=config.dual_channel_replication_enabled and server.has_dual_channel,
         )
         if server.family == "replnode":
-            return greeting
+            is_plain = parses_from_socket and config.repl_rdb_channel
+            return replace(greeting, wants_compression=not is_plain)
+        is_plain = parses_from_socket and server.has_rdb_channel
         version = server.version.encode() if server.family == "valkey" else b""
-        return replace(greeting, is_replnode=False, version=version)
+        return replace(
+            greeting,
+            is_replnode=False,
+            version=version,
+            wants_compression=not is_plain,
+            wants_checksum=not is_plain,
+        )

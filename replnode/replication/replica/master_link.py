@@ -180,7 +180,7 @@ class MasterLink:
     async def _shake_hands(self, connection: Connection) -> tuple[Answer, bytes]:
         history, handover = self._history, self._handover
         greeting = replace(
-            self._dialer.greeting(),
+            self._dialer.greeting(self._receiver.parses_from_socket()),
             resume=history.resume_from(),
             failover=handover is not None,
             has_own_writes=not history.provenance.is_exact,

@@ -132,7 +132,7 @@ class Receiver:
     def stream_buffer(self, connection: Connection) -> StreamBuffer:
         """For a sync on two channels. A node that keeps nothing on disk writes no file for it."""
         config = self._config
-        may_write = config.save or config.appendonly or not self._parses_from_socket()
+        may_write = config.save or config.appendonly or not self.parses_from_socket()
         disk = self._persistence.disk if may_write else None
         return StreamBuffer(config, connection, disk, self.buffer_use)
 
@@ -151,7 +151,7 @@ class Receiver:
             )
             log.notice(f"Full resync from master: {offer.replid}:{offer.offset}, since {reason}")
         await download.start(received)
-        diskless = self._parses_from_socket()
+        diskless = self.parses_from_socket()
         size = download.payload.size
         what = "streamed RDB from master with EOF" if size is None else f"{size} bytes from master"
         log.notice(f"{_PREFIX} receiving {what} {'to parser' if diskless else 'to disk'}")
@@ -175,7 +175,7 @@ class Receiver:
             )
         log.notice(f"{_PREFIX} Finished with success")
 
-    def _parses_from_socket(self) -> bool:
+    def parses_from_socket(self) -> bool:
         mode = self._config.repl_diskless_load
         return not self._keyspace.key_count() if mode == "on-empty-db" else mode != "disabled"
 

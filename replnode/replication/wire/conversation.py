@@ -36,6 +36,8 @@ class Greeting:
     dual_channel: bool = False  # or on Valkey's
     is_replnode: bool = True
     has_own_writes: bool = False
+    wants_compression: bool = True  # of its snapshot
+    wants_checksum: bool = True
     # Valkey picks the snapshot's format by this, and sends field deadlines only to 9.0 and later.
     version: bytes = b"9.0.0"
 

@@ -82,9 +82,12 @@ class Handshake(Conversation[Answer]):
 
     def _introduce(self) -> Steps[None]:
         greeting = self._greeting
-        options = [(b"listening-port", b"%d" % greeting.listening_port)]
+        options: list[tuple[bytes, ...]] = [(b"listening-port", b"%d" % greeting.listening_port)]
         if greeting.ip_address:
             options.append((b"ip-address", greeting.ip_address))
+        if not greeting.wants_compression:
+            unchecked = () if greeting.wants_checksum else (b"rdb-no-checksum", b"1")
+            options.append((b"rdb-no-compress", b"1", *unchecked))
         capabilities = [b"capa", b"eof", b"capa", b"psync2"]
         if greeting.is_replnode:
             capabilities += b"capa", OWN_CAPABILITY
