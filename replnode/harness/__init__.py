@@ -8,6 +8,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .chaos.play import ChaosRun as ChaosRun
+    from .chaos.schedule import ChaosEvent as ChaosEvent
     from .client import Client as Client
     from .cluster.cluster import Cluster as Cluster
     from .cluster.comparison import differences as differences
@@ -16,6 +18,10 @@ if TYPE_CHECKING:
     from .errors import ReplyError as ReplyError
     from .errors import ServerNotFoundError as ServerNotFoundError
     from .errors import WaitTimeoutError as WaitTimeoutError
+    from .explore.cases import Case as Case
+    from .explore.cases import Outcome as Outcome
+    from .explore.report import ExplorationError as ExplorationError
+    from .explore.report import Report as Report
     from .faults.clients import Clients as Clients
     from .faults.clients import Selection as Selection
     from .faults.recording import Request as Request
@@ -36,11 +42,15 @@ if TYPE_CHECKING:
     from .waiting import wait_until as wait_until
 else:
     _EXPORTS = {
+        "chaos.play": ["ChaosRun"],
+        "chaos.schedule": ["ChaosEvent"],
         "client": ["Client"],
         "cluster.cluster": ["Cluster"],
         "cluster.comparison": ["differences"],
         "cluster.link": ["Link"],
         "errors": ["HarnessError", "ReplyError", "ServerNotFoundError", "WaitTimeoutError"],
+        "explore.cases": ["Case", "Outcome"],
+        "explore.report": ["ExplorationError", "Report"],
         "faults.clients": ["Clients", "Selection"],
         "faults.recording": ["Request"],
         "faults.request_fault": ["FaultNotFiredError", "RequestFault"],

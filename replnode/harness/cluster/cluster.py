@@ -5,11 +5,12 @@ This class is the public face. The work is done by its neighbours: `plan` checks
 """
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 from replnode.harness.backends.choice import open_backend
 from replnode.harness.backends.process.programs import Server
+from replnode.harness.chaos.play import ChaosRun, Spectator
 from replnode.harness.cluster.convergence import Convergence
 from replnode.harness.cluster.link import Link
 from replnode.harness.cluster.members import PATIENCE_S, Members
@@ -19,6 +20,9 @@ from replnode.harness.cluster.reset import Reset
 from replnode.harness.cluster.switching import Switching
 from replnode.harness.cluster.topology import Topology
 from replnode.harness.errors import HarnessError
+from replnode.harness.explore.cases import Outcome
+from replnode.harness.explore.explorer import explore_functions
+from replnode.harness.explore.report import Report
 from replnode.harness.faults.clients import Clients
 from replnode.harness.node.directives import normalise
 from replnode.harness.node.faults import milliseconds
@@ -89,11 +93,14 @@ class Cluster:
         self._sentinels: SteeredSentinels | RealSentinels | None = None
         self._convergence = Convergence(self._topology, self._report)
         self._cleanup = contextlib.ExitStack()
+        self._chaos: ChaosRun | None = None  # the latest, which a failing test shows
 
     def __enter__(self) -> Self:
         return self if self._started else self.start()
 
     def __exit__(self, *exception: object) -> None:
+        if self._chaos and exception[1:] and isinstance(error := exception[1], Exception):
+            self._chaos._explain(error)
         self.close()
 
     def start(self) -> Self:
@@ -130,6 +137,7 @@ class Cluster:
         sentinels = self._sentinels
         with self._members.lock:
             self._reset.check()
+            self._chaos = None
             with sentinels.resetting() if sentinels else contextlib.nullcontext():
                 self._reset.run()
 
@@ -172,7 +180,8 @@ class Cluster:
 
     def describe(self) -> str:
         """The topology as text, with each node's role, link, offset and faults."""
-        return "\n".join([describe_topology(self._topology()), *self._members.describe()])
+        lines = [describe_topology(self._topology()), *self._members.describe()]
+        return "\n".join(lines + ([str(self._chaos)] if self._chaos else []))
 
     def link(self, replica: Node) -> Link:
         """The link from `replica`'s present upstream to it."""
@@ -309,6 +318,43 @@ class Cluster:
         """`wait_in_sync`, then assert that every running node holds the master's data."""
         __tracebackhide__ = True
         self._convergence.assert_converged(timeout)
+
+    def explore(
+        self,
+        run: Callable[[], object],
+        check: Callable[[Outcome], object],
+        *,
+        setup: Callable[[], object] | None = None,
+        faults: str | Iterable[str] | None = None,
+        depth: int = 1,
+        only: str | Iterable[str] | None = None,
+        timeout: float | None = DEFAULT_TIMEOUT_S,
+    ) -> Report:
+        """Try each fault at each request that `run` sends, and `check` the outcome every time.
+
+        Each case resets the cluster, calls `setup`, calls `run` with the fault in place, heals and
+        calls `check`. Any of the three may be a coroutine function. `faults` chooses among
+        `lose-request`, `lose-reply`, `crash-replicated`, `crash-unreplicated` and `demote`. `depth`
+        is the most faults in one run, `only` names the cases to replay, and a call that takes over
+        `timeout` has hung. Any failure raises `ExplorationError`, an `AssertionError`.
+        """
+        __tracebackhide__ = True
+        return explore_functions(self, run, check, setup, faults, depth, only, timeout)
+
+    def chaos(
+        self,
+        seed: int | None = None,
+        *,
+        faults: str | Iterable[str] | None = None,
+        seconds: float | None = None,
+    ) -> ChaosRun:
+        """Play a schedule of faults while a `with` block runs, then heal and await convergence.
+
+        The schedule follows from `seed`, by default a random one. `faults` names the kinds to play,
+        by default all that the cluster can take but `half-open`. With `seconds` the schedule ends
+        by itself, so that a workload can run `while run.playing`.
+        """
+        return ChaosRun(self, seed, faults, seconds, Spectator())
 
     @property
     def _members(self) -> Members:
