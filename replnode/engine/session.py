@@ -40,13 +40,9 @@ class Link:
     is_local = True
     is_unix_socket = False
     input_bytes = 0  # received and not yet run
-    # Called whenever all that was sent has reached the kernel; it may send more.
-    on_drained: Callable[[], None] | None = None
 
     def __init__(self) -> None:
         self.output = bytearray()
-        # What a replica has yet to be sent from the backlog, for CLIENT LIST.
-        self.owed_bytes: Callable[[], int] = int
 
     @property
     def pending_bytes(self) -> int:
