@@ -21,6 +21,8 @@ _MAX_POSITIONS_PER_ENTRY = 32  # growth alone never leaves a dict nearly this sp
 _COPIES_PER_DRAW = 100  # keys that `list()` copies in the time of one draw
 _SKIPS_PER_MOVE = 32  # holes that a probe skips in the time that compaction moves one entry
 _TRIM_CHANCE = 1 / 64
+_LAST_FRACTION = 1 - 2**-40
+_READS_POSITIONS = bool(loops and loops.KNOWS_DICT_LAYOUT)
 
 # Indexing gives a private function object. It has no `argtypes`, which would double its cost.
 _dict_next = ctypes.pythonapi["PyDict_Next"]
@@ -56,6 +58,8 @@ def sample(entries: dict[K, Any], rng: Random, count: int) -> list[K]:
 
 def trim(entries: dict[Any, Any]) -> None:
     """Drop the holes after the last entry, which `popitem` does as it looks for that entry."""
+    if _READS_POSITIONS and loops.key_at(entries, _LAST_FRACTION) is not None:
+        return  # there are none, and putting the entry back would bring the next resize nearer
     key, value = entries.popitem()
     entries[key] = value
 
@@ -84,7 +88,7 @@ def _draw_in_python(entries: dict[K, Any], rng: Random) -> K:
 
 
 _draw: Callable[[dict[Any, Any], Random], Any] = (
-    _draw_compiled if loops and loops.KNOWS_DICT_LAYOUT else _draw_in_python
+    _draw_compiled if _READS_POSITIONS else _draw_in_python
 )
 
 

@@ -85,10 +85,16 @@ def test_damaged_counters_are_treated_as_redis_treats_them(shared_node):
     assert any("INVALIDOBJ" in reply for reply in ours)
 
 
-def test_counting_on_a_replica_leaves_its_data_as_its_masters(start_node):
+def test_a_replica_keeps_the_count_and_still_continues_from_its_dump(start_node):
     master = start_node()
     replica = start_node(replicaof=master.address)
     master.execute("PFADD", "c", "a", "b")
     wait_in_sync(master, replica)
     assert replica.execute("PFCOUNT", "c") == 2
-    assert replica.execute("GET", "c") == master.execute("GET", "c")
+    assert replica.execute("GETRANGE", "c", 8, 15) == (2).to_bytes(8, "little")
+    replica.execute("SAVE")
+    replica.restart()
+    master.execute("PFADD", "c", "c")
+    wait_in_sync(master, replica)
+    assert replica.execute("PFCOUNT", "c") == 3
+    assert master.info("stats")["sync_full"] == 1

@@ -29,6 +29,7 @@ from replnode.resp.requests import Args
 from replnode.store.values import Hash
 
 _NO_FIELD, _NO_DEADLINE, _REFUSED, _DONE, _DELETED = -2, -1, 0, 1, 2
+_SET_CONDITIONS = (b"nx", b"xx", b"fnx", b"fxx")
 
 
 def _declare(
@@ -214,7 +215,7 @@ def hsetex(session: Session, args: Args) -> Reply:
     db, name, items = session.db, args[1], options.items
     fields, deadline_ms = items[::2], options.deadline_ms
     value = find_hash(db, name, fields) or Hash()
-    if not _may_set(options.words, value, fields):
+    if not options.words.isdisjoint(_SET_CONDITIONS) and not _may_set(options.words, value, fields):
         return 0
     value = value or create_hash(db, name)
     value.update(in_pairs(items))

@@ -103,7 +103,8 @@ def parse_fields(session: Session, args: Args, writing: bool) -> Args:
 
 
 def _syntax(session: Session) -> str:
-    return "any" if session.obeyed else session.config.imitated.field_syntax
+    syntax = session.config.imitated.field_syntax
+    return syntax if syntax == "any" or not session.obeyed else "any"
 
 
 def _check_type(session: Session, name: bytes) -> None:

@@ -45,11 +45,11 @@ def _parse_cursor(session: Session, data: bytes) -> int:
 
 
 def _parse_options(session: Session, args: Args, start: int) -> _Options:
-    options, name = _Options(), text(args[0].upper())
+    options = _Options()
     remaining = iter(args[start:])
     for word in map(bytes.lower, remaining):
         if (owner := _NAMES_ONLY.get(word)) is not None:
-            if name != owner:
+            if text(args[0].upper()) != owner:
                 option = text(word.upper())
                 raise reworded(session, f"ERR {option} option can only be used in {owner}")
             options.names_only = True
@@ -77,7 +77,9 @@ def scan(session: Session, args: Args) -> Reply:
     db, cursor = session.db, _parse_cursor(session, args[1])
     options = _parse_options(session, args, 2)
     cursor, names = session.keyspace.scans.step(db.index, db.values, cursor, options.count)
-    names = [name for name in options.matching(names) if not db.expire_if_due(name)]
+    names = options.matching(names)
+    if not db.deadlines.keys().isdisjoint(names):
+        names = [name for name in names if not db.expire_if_due(name)]
     if options.type_name is not None:
         names = [
             name for name in names if TYPE_NAMES[type_of(db.values[name])] == options.type_name

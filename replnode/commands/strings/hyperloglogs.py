@@ -33,7 +33,6 @@ def pfadd(session: Session, args: Args) -> Reply:
     "readonly may_replicate",
     acl="hyperloglog",
     keys=key_range(1),
-    differs="On a replica it does not store the count in the string.",
 )
 def pfcount(session: Session, args: Args) -> Reply:
     """Estimate the number of distinct elements in the union of some HyperLogLogs."""
@@ -43,13 +42,13 @@ def pfcount(session: Session, args: Args) -> Reply:
     count = hyperloglog.cached_count(counters[0])
     if count is None:
         count = hyperloglog.estimate(_union(counters))
-        if session.keyspace.expiry is Expiry.HIDE:  # a replica's data stays what its master made it
-            return count
-        # The count is kept in the string, so replicas must work it out too.
         hyperloglog.cache_count(_editable(session, args[1])[0], count)
-        session.keyspace.dirty += 1
         session.db.touch(args[1])
-        session.replicate(*args)
+        # The count is kept in the string, so replicas must work it out too. On a replica it is no
+        # write of the node's own: it follows from the registers, which are still the master's.
+        if session.keyspace.expiry is not Expiry.HIDE:
+            session.keyspace.dirty += 1
+            session.replicate(*args)
     return count
 
 
