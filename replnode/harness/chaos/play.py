@@ -84,9 +84,7 @@ class ChaosRun:
 
     def __enter__(self) -> Self:
         cluster = self._cluster
-        if self._thread.ident is not None or (
-            (last := getattr(cluster, "_chaos", None)) and last.playing
-        ):
+        if self._thread.ident is not None or (cluster._chaos and cluster._chaos.playing):
             raise HarnessError("a cluster plays one chaos run at a time, and each run only once")
         if away := [node.name for node in cluster.nodes if not node._answering]:
             raise HarnessError(

@@ -86,8 +86,10 @@ def parse_plan(name: str) -> Plan:
     return plan
 
 
-def listed(names: str | Iterable[object]) -> list[str]:
+def listed(names: str | Case | Iterable[object]) -> list[str]:
     """Names may come as a list, or as one string with commas between them."""
+    if isinstance(names, Case):
+        return [names.name]
     if not isinstance(names, Iterable):
         raise HarnessError(f"expected a name or a list of names, not {names!r}")
     items = names.split(",") if isinstance(names, str) else map(str, names)

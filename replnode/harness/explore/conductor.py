@@ -192,6 +192,7 @@ class Conductor:
                 cluster.wait_in_sync(*others)
             if is_answered:
                 self._director.hang_up_behind(trap.rule._fault, old)
+                old._command("PING")  # the reply leaves at the end of a round, and this is the next
             old.kill()
         finally:
             cluster._members.isolated.discard(old)
