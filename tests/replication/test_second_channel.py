@@ -277,3 +277,11 @@ def test_a_replica_that_parses_from_the_socket_asks_for_no_compression(master, a
     master.execute("SET", "k", b"v" * 100_000)
     converge(master, attach(master, repl_diskless_load=mode, **ON["rdb"]))
     assert (master.info()["total_net_repl_output_bytes"] > 100_000) == (mode == "swapdb")
+
+
+@pytest.mark.parametrize("upper", ["replnode", "redis-8.8"])
+def test_both_connections_may_open_with_the_greeting(start_node, attach, upper):
+    master = start_node(upper, **ON["rdb"])
+    master.execute("SET", "k", 1)
+    converge(master, attach(master, replica_greeting=True, **ON["rdb"]))
+    assert syncs(master) == (1, 0)

@@ -170,3 +170,12 @@ def test_shaper_delays_throttles_and_cuts():
     assert got == bytes(range(50))
     assert times == pytest.approx([10.5, 10.52, 10.54])
     assert shaper.fault.cut_after is None
+
+
+def test_a_handshake_that_does_not_wait_for_pong_says_the_same_at_once():
+    patient, hasty = (Handshake(Greeting(password=b"pw", waits_for_pong=w)) for w in (True, False))
+    said = patient.take_output()
+    patient.feed(b"+PONG\r\n")
+    assert hasty.take_output() == said + patient.take_output()
+    hasty.feed(b"+PONG\r\n" + b"+OK\r\n" * 4)
+    assert b"PSYNC" in hasty.take_output()

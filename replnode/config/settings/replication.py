@@ -61,6 +61,11 @@ class Replica:
         "Memory for the stream during a sync on two connections; 0 for the hard limit of "
         "`client-output-buffer-limit replica`. The rest goes to disk if the node keeps files.",
     )
+    replica_greeting: bool = flag(
+        "no",
+        "Open connections to the master with an empty request that makes client faults spare them.",
+        traits=Trait.EXTENSION,
+    )
     replica_priority: int = integer(
         100, "Sentinel promotes the lowest first, and never 0.", alias="slave-priority"
     )

@@ -18,6 +18,7 @@ import trio
 from replnode.config import Config
 from replnode.engine.session import Link
 from replnode.faults.link import LinkFault, Shaper
+from replnode.faults.peers import HARNESS_GREETING
 from replnode.replication.wakeup import Wakeup
 from replnode.replication.wire.conversation import Conversation
 from replnode.replication.wire.errors import LinkError
@@ -65,6 +66,8 @@ class Connection(Link):
                     sockets.enter_context(plain.socket)
                     self._describe(plain.socket)
                     self._stream = plain if tls is None else await _secure(plain, address[0], tls)
+                    if config.replica_greeting:
+                        self.write(HARNESS_GREETING)
                     self.start_soon(self._write_out)
                     await converse(self)
                     self._scope.cancel()

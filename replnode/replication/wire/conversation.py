@@ -34,6 +34,7 @@ class Greeting:
     failover: bool = False
     rdb_channel: bool = False  # it can take a snapshot on Redis 8's second connection
     dual_channel: bool = False  # or on Valkey's
+    waits_for_pong: bool = True  # or says in its first write that it is a replica
     is_replnode: bool = True
     has_own_writes: bool = False
     wants_compression: bool = True  # of its snapshot

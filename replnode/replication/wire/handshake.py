@@ -73,14 +73,22 @@ class Handshake(Conversation[Answer]):
         super().__init__(self._converse())
 
     def _converse(self) -> Steps[Answer]:
+        greeting = self._greeting
         self._send(b"PING")
+        option_count = 0 if greeting.waits_for_pong else self._introduce()
         reply = yield from self._line()
         if not reply.startswith((b"+", *_NEEDS_AUTH)):
             raise LinkError(f"Error reply to PING from master: '{excerpt(reply)}'")
-        yield from self._introduce()
+        option_count = option_count or self._introduce()
+        yield from self._auth_reply(greeting)
+        for _ in range(option_count):
+            yield from self._line()  # a master may not know an option, and that does no harm
+        if self._inspect:
+            self._inspect((yield from self._info_reply()))
         return (yield from self._ask_to_sync())
 
-    def _introduce(self) -> Steps[None]:
+    def _introduce(self) -> int:
+        """Send all that comes between PING and PSYNC. Returns the number of REPLCONFs."""
         greeting = self._greeting
         options: list[tuple[bytes, ...]] = [(b"listening-port", b"%d" % greeting.listening_port)]
         if greeting.ip_address:
@@ -105,12 +113,7 @@ class Handshake(Conversation[Answer]):
             self._send(b"REPLCONF", *request)
         if self._inspect:
             self._send(b"INFO")
-
-        yield from self._auth_reply(greeting)
-        for _ in requests:
-            yield from self._line()  # a master may not know an option, and that does no harm
-        if self._inspect:
-            self._inspect((yield from self._info_reply()))
+        return len(requests)
 
     def _ask_to_sync(self) -> Steps[Answer]:
         resume, failover = self._greeting.resume, self._greeting.failover
