@@ -61,12 +61,14 @@ class ClusterFaults:
         self._director.reset()
         self.heal()
 
-    def node_starting(self, node: Node) -> None:
+    def node_starting(self, node: Node) -> list[str]:
+        """Returns what must be added to the node's command line."""
         self._director.node_starting(node)
         with self._lock:
             self._tell_others(node)
             if node._relay:
                 self._part(node)
+        return []
 
     def node_returned(self, node: Node) -> None:
         self._director.node_returned(node)
