@@ -147,16 +147,17 @@ class ChaosRun:
             nodes.index(master),
         )
         # Pauses count from the end of a step, so a slow one does not bunch up the rest.
-        previous_s = 0.0
+        previous_s, lacks_master = 0.0, False
         for step in steps:
             # A master that is down is replaced even if the block has ended meanwhile.
-            if not self._pause(step.at_s - previous_s) and cluster.master not in player.down:
+            if not self._pause(step.at_s - previous_s) and not lacks_master:
                 return
-            previous_s = step.at_s
+            previous_s, lacks_master = step.at_s, step.action == "kill-master"
             if player.can_take(step):
-                self._events.append(step)
+                self._events.append(player.as_played(step))
                 with self._spectator.around(step):
                     player.take(step)
+                self._events[-1] = player.as_played(step)  # real Sentinels may choose otherwise
         self._pause(self._seconds - previous_s)
 
     def _pause(self, seconds: float) -> bool:

@@ -3,15 +3,16 @@
 import contextlib
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from replnode.harness.chaos.schedule import CLIENT_FAULTS, FAULTS, MASTER_FAULTS, ChaosEvent
+from replnode.harness.chaos.schedule import CLIENT_FAULTS, FAULTS, ChaosEvent
 from replnode.harness.errors import HarnessError, WaitTimeoutError
 from replnode.harness.explore.cases import known_names
 from replnode.harness.faults.request_fault import RequestFault
 from replnode.harness.node import roles
 from replnode.harness.node.node import Node
-from replnode.harness.waiting import DEFAULT_TIMEOUT_S
+from replnode.harness.waiting import DEFAULT_TIMEOUT_S, wait_until
 
 if TYPE_CHECKING:
     from replnode.harness.cluster.cluster import Cluster
@@ -45,6 +46,9 @@ class Player:
     def node(self, step: ChaosEvent) -> Node:
         return self._nodes[step.node or ""]
 
+    def as_played(self, step: ChaosEvent) -> ChaosEvent:
+        return replace(step, node=self.node(step).name) if step.node else step
+
     def can_take(self, step: ChaosEvent) -> bool:
         """In a chain, a link's other end may be a node that is away."""
         return step.action != "link" or self._cluster.link(self.node(step)).upstream._answering
@@ -75,6 +79,12 @@ class Player:
                 self.node(step).freeze()
             case "start", wiped:
                 self.down.remove(self.node(step).start(wipe=bool(wiped)))
+            case "promote", _ if cluster._real_sentinels:
+                wait_until(lambda: cluster.master not in self.down, "the Sentinels' election")
+                self._adopt_elected(step)
+            case "failover", _ if cluster._real_sentinels:
+                cluster.failover()
+                self._adopt_elected(step)
             case "promote", _:
                 cluster.promote(self.node(step))
             case "failover" | "demote", _:
@@ -97,11 +107,14 @@ class Player:
             return "the cluster has no replica"
         if fault == "replica" and replicas < 2:
             return "it needs two replicas, since one is kept for a promotion"
-        if fault in MASTER_FAULTS and self._cluster._real_sentinels:
-            return (
-                "real Sentinels would not elect the master that the seed names; use sentinel=True"
-            )
+        if fault in ("promote", "demote") and self._cluster._real_sentinels:
+            return "real Sentinels choose the master and drop its clients; use sentinel=True"
         return None
+
+    def _adopt_elected(self, step: ChaosEvent) -> None:
+        """The node that the Sentinels chose and the one that the schedule meant trade parts."""
+        trade = {self.node(step): self._cluster.master, self._cluster.master: self.node(step)}
+        self._nodes = {name: trade.get(node, node) for name, node in self._nodes.items()}
 
     def _end(self, node: Node) -> Node:
         self.expect_running(node)

@@ -20,7 +20,6 @@ FAULTS = {
     "demote": "the master hands over and loses nothing; its connections stay",
 }
 CLIENT_FAULTS = ("lose-request", "lose-reply", "clients", "half-open")
-MASTER_FAULTS = ("crash", "crash-replicated", "crash-unreplicated", "promote", "failover", "demote")
 SERVER_FAULTS = ("link", "replica", "crash", "promote", "failover", "demote")
 """What our own writers run through, unless they are given others."""
 

@@ -236,7 +236,7 @@ class Conductor:
         """The test may have set a fault of its own on the way to this replica."""
         node: Node | None = replica
         while node is not None:
-            if not node._answering or _lag_faults(node):
+            if not node._answering or node in self._cluster._members.strays or _lag_faults(node):
                 return True
             node = self._cluster._members.upstream_of(node)
         return False

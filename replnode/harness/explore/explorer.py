@@ -192,9 +192,9 @@ class Explorer:
         subject.set_up()
         with Conductor(cluster, plan, self._report._clean) as conductor:
             run = subject.run(conductor.applications_time_s)
-        self._heal()
         trace, outcome, endings = conductor.trace, None, [run]
         if not run.has_hung:
+            self._heal()
             outcome = Outcome(run.result, run.error, name)
             endings.append(subject.check(outcome))
         verdict, reason = _judge(plan, trace, endings[-1])
@@ -213,6 +213,8 @@ class Explorer:
         for node in cluster.nodes:
             if not node.running:
                 node.start()
+            elif node is not cluster.master and node in cluster._members.topology.former_masters:
+                cluster.clients(node).drop()  # or a check that shares the pool would end up there
         cluster.wait_in_sync()
 
 

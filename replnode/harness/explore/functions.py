@@ -33,6 +33,7 @@ _UNWINDING_S = 1.0
 _FRAMES_SHOWN = 6
 _MESSAGE_LINES = 20
 _MESSAGE_CHARS = 4000
+_PYTESTS_ASIDES = ("+  ", "Use -v")
 _LIBRARIES = (
     *{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")},
     str(Path(__file__).parents[2]),
@@ -263,8 +264,10 @@ def _describe_error(name: str, error: BaseException) -> Ending:
     )
     what = "failed" if has_failed else f"raised {type(error).__name__}"
     places = _places(list(traceback.walk_tb(error.__traceback__)), with_innermost=False)
-    # pytest explains an assertion's operands at length, and the source line says it better.
-    rest = [line for line in rest if line.strip() and not line.lstrip().startswith("+  ")]
+    # pytest explains an assertion at length, which helps only if it has cut the values short.
+    if first.startswith("assert ") and "..." not in first:
+        rest = []
+    rest = [line for line in rest if line.strip() and not line.lstrip().startswith(_PYTESTS_ASIDES)]
     summary = f"{name} {what}" + (f": {first}" if first else "")
     return Ending(summary, "\n".join([*rest, places]), error=error)
 

@@ -30,6 +30,7 @@ The first failure is 2:lose-reply:
 
   run returned 20
   check failed: the balance is 20
+    assert 20 == 10
     at test_faults.py:LINE: assert balance == 10, f"the balance is {balance}"
 
 Replay it with only="2:lose-reply\""""
@@ -109,7 +110,7 @@ def test_the_report(cluster, app):
 
     report = failing(cluster, run, check)
     text = str(report).replace(f":{check.__code__.co_firstlineno + 3}:", ":LINE:")
-    assert text.replace("    assert 20 == 10\n", "") == WHOLE_REPORT
+    assert text == WHOLE_REPORT
     assert names(report.failures) == ["2:lose-reply", "2:crash-replicated", "2:crash-unreplicated"]
     assert "node-0 died, and node-1 took over without what 2 wrote" in report.failures[2].story
     assert cluster.master.name == "node-0" and not cluster.master.execute("DBSIZE")

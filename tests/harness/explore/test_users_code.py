@@ -81,6 +81,10 @@ def test_setup_runs_before_each_case_and_takes_no_fault(cluster, app):
         cluster.explore(app.ping, anything, setup=lambda: 1 / 0)
 
 
+def test_a_check_that_shares_the_pool_reaches_the_new_master(cluster, app):
+    cluster.explore(lambda: app.get("k"), lambda outcome: app.set("k", "v"), faults="demote")
+
+
 def test_a_hang_is_interrupted_and_shown(cluster, app):
     def run():
         try:
