@@ -50,7 +50,7 @@ def lost(cluster, answered):
     return answered - set(cluster.master.execute("SMEMBERS", "members"))
 
 
-@pytest.mark.parametrize("server", ["replnode", "redis-8.8"])
+@pytest.mark.parametrize("server", ["replnode", pytest.param("redis-8.8", marks=pytest.mark.soak)])
 def test_the_schedule_is_played_and_the_cluster_is_whole_afterwards(replnode_cluster, server):
     require_server(server)
     cluster = replnode_cluster(sentinel=True, server=server, relay=server != "replnode")

@@ -44,7 +44,7 @@ def replnode(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("server", ["replnode", "redis-8.8"])
+@pytest.mark.parametrize("server", ["replnode", pytest.param("redis-8.8", marks=pytest.mark.soak)])
 def test_explore_finds_a_bug_in_a_script(replnode, tmp_path, server):
     require_server(server)
     run = replnode(*EXPLORE, "./pay {sentinel_port} INCRBY", "--server", server, "--junit", "j.xml")
