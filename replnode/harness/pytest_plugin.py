@@ -80,9 +80,13 @@ def replnode_shared_cluster(
 
 
 @pytest.hookimpl(hookwrapper=True)
-def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+def pytest_runtest_makereport(
+    item: pytest.Item, call: pytest.CallInfo[None]
+) -> Generator[None, Any, None]:
     """Show the state of a failed test's clusters, whichever of its assertions failed."""
     report = (yield).get_result()
+    if call.excinfo and call.excinfo.typename == "ExplorationError":
+        return  # it tells the failing case's story, and the cluster has been reset since
     for cluster in item.stash.get(_CLUSTERS, []) if report.failed else ():
         tails = [node.log_tail() for node in cluster.nodes]
         report.sections.append(("replnode cluster", "\n".join([cluster.describe(), *tails])))

@@ -1,10 +1,12 @@
+import contextlib
+import random
 import subprocess
 import sys
 
 import pytest
 import redis
 
-from replnode.harness import Client, Cluster, HarnessError, wait_until
+from replnode.harness import Client, Cluster, HarnessError, ReplyError, wait_until
 from tests.support import PEERS, require_server
 
 LIBRARY = "#!lua name=lib\nredis.register_function('f', function() return 1 end)"
@@ -245,3 +247,46 @@ def test_the_shared_fixture(tmp_path):
         [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True
     )
     assert "2 passed" in run.stdout, run.stdout + run.stderr
+
+
+def random_step(cluster, pick):
+    node, other = pick.choice(cluster.nodes), pick.choice(cluster.nodes)
+    steps = [
+        node.kill,
+        node.start,
+        node.freeze,
+        node.thaw,
+        cluster.heal,
+        cluster.add_replica,
+        lambda: cluster.promote(node, demote=pick.random() < 0.7),
+        lambda: cluster.failover(keep_clients=pick.random() < 0.5, timeout=0.1),
+        lambda: cluster.follow(node, other),
+        lambda: cluster.isolate(node),
+        lambda: cluster.link(node).cut(),
+        lambda: cluster.link(node).hold(),
+        lambda: cluster.link(node).full_sync(),
+        lambda: cluster.clients().half_open(),
+        lambda: cluster.advance(100),
+        lambda: node.frozen or node.execute("INCR", "n"),
+        lambda: node.frozen or node.execute("INCR", "n"),
+    ]
+    # Many steps make no sense in the state that they meet, and are refused.
+    with contextlib.suppress(HarnessError, AssertionError, ReplyError, ConnectionError):
+        pick.choice(steps)()
+
+
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 1 else pytest.param(seed, marks=pytest.mark.soak) for seed in range(6)]
+)
+def test_any_steps_can_be_healed_and_reset(started, seed):
+    (cluster, before), pick = started, random.Random(seed)
+    for round_number in range(6):
+        for _ in range(8):
+            random_step(cluster, pick)
+        if round_number % 2:
+            cluster.heal()
+            for node in [node for node in cluster.nodes if not node.running]:
+                node.start()
+            cluster.assert_converged()
+        cluster.reset()
+        assert state_of(cluster) == before
