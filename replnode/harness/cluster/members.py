@@ -155,12 +155,12 @@ class Members:
         """The command line has the last word, whatever CONFIG REWRITE left in the file."""
         with self.lock:
             self.starting.emit()
-            self.faults.node_starting(node)
+            marks = self.faults.node_starting(node)
             self.strays.forget(node)
             self._clocks_ahead_ms.pop(node, None)
             upstream = self.upstream_of(node)
         host, port = upstream._runtime.peer_address if upstream else ("no", "one")
-        return ["--replicaof", host, str(port)]
+        return ["--replicaof", host, str(port), *marks]
 
     def welcome_back(self, node: Node) -> None:
         with self.lock:
