@@ -59,6 +59,21 @@ def test_all_of_a_groups_state_is_compared(replnode_shared_cluster, master, chan
         cluster.assert_converged()
 
 
+@pytest.mark.parametrize("server", ["replnode", "redis-8.8"])
+def test_a_count_that_a_replica_cached_is_no_difference(replnode_cluster, server):
+    require_server(server)
+    cluster = replnode_cluster(replicas=1, server=server, replica_read_only=False)
+    master, replica = cluster.nodes
+    master.execute("PFADD", "visitors", "a", "b")
+    cluster.wait_in_sync()
+    assert replica.execute("PFCOUNT", "visitors") == 2
+    assert replica.execute("GET", "visitors") != master.execute("GET", "visitors")
+    cluster.assert_converged()
+    replica.execute("PFADD", "visitors", "c")
+    with pytest.raises(AssertionError, match="key b'visitors'"):
+        cluster.assert_converged()
+
+
 def test_waits_fail_at_once_on_a_replica_that_has_diverged(replnode_cluster):
     require_server("redis-8.8")
     cluster = replnode_cluster(nodes=["redis-8.8", "replnode"])

@@ -158,7 +158,7 @@ def _value(client: Client, key: bytes) -> object:
         case "none":
             return None
         case "string":
-            return client.execute("GET", key)
+            return _without_cached_count(client.execute("GET", key))
         case "list":
             return client.execute("LRANGE", key, 0, -1)
         case "set":
@@ -172,6 +172,13 @@ def _value(client: Client, key: bytes) -> object:
             return kind, client.execute("XRANGE", key, "-", "+")
         case _:
             return kind, client.execute("DUMP", key)
+
+
+def _without_cached_count(value: bytes | None) -> bytes | None:
+    """PFCOUNT keeps its result in a HyperLogLog's header, even on a read-only replica."""
+    if value and value.startswith(b"HYLL") and len(value) >= 16:
+        return value[:8] + bytes(8) + value[16:]
+    return value
 
 
 def _field_deadlines(client: Client, keys: list[bytes]) -> dict[tuple[bytes, bytes], int]:
