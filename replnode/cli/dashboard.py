@@ -1,4 +1,4 @@
-"""`replnode dashboard URL...`: the live page, read-only, for any nodes."""
+"""Runs `replnode dashboard`, which serves the live page for any nodes and changes nothing."""
 
 import argparse
 import os
@@ -26,12 +26,9 @@ def main(arguments: list[str]) -> int:
         "--port", type=int, help=f"the page's port (default: {running.DEFAULT_PORT}, or a free one)"
     )
     add("--no-discover", action="store_true", help="leave out the nodes that these ones name")
-    # argparse would quote the arguments that it cannot place, passwords and all.
-    options, unplaced = parser.parse_known_args(arguments)
-    if any(word.startswith("-") for word in unplaced):
-        parser.error("the only options are --port and --no-discover")
+    options = parser.parse_intermixed_args(arguments)
     try:
-        targets = _targets(options.urls + unplaced)
+        targets = _targets(options.urls)
     except ValueError as error:
         parser.error(str(error))
     if not running.has_web_stack():

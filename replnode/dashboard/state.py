@@ -1,4 +1,4 @@
-"""All that the page shows, as JSON values."""
+"""Turns what the monitor knows into the JSON values that the page draws."""
 
 import dataclasses
 import time
@@ -36,10 +36,11 @@ def _node(probe: Probe) -> dict[str, Any]:
         "address": address_text(probe.target.address),
         "up": bool(probe.now),
         "problem": probe.problem,
+        "trouble": probe.now.trouble,
         "role": reading.role,
         "server": reading.server,
-        "replid": reading.replid,
-        "previous_replid": reading.text("master_replid2") if has_forebear else "",
+        "replid": reading.words("master_replid"),
+        "previous_replid": reading.words("master_replid2") if has_forebear else "",
         "offset": reading.offset,
         "keys": reading.key_count,
         "loading": reading.is_loading,

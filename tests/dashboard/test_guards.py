@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import socketserver
 import threading
 
@@ -73,6 +74,21 @@ def test_what_nodes_say_stays_text(pretend_node, watch, browser):
     wait_text(browser, ".card.down", "it answers ERR <img><script>")
     wait_text(browser, "#timeline", "it answers ERR <img><script>")
     assert not browser.find_elements(By.CSS_SELECTOR, "main img")
+
+
+def test_passwords_and_control_characters_from_nodes_are_not_shown(pretend_node, run_program):
+    said = "x\x1b[2J\u202e " + "y" * 185 + " opensesame"  # the password straddles the cut
+    names = "redis_version", "master_replid", "master_sync_refused"
+    fields = {**dict.fromkeys(names, said), "master_host": "\x1b opensesame"}
+    replica = pretend_node(info(role="slave", master_port=1, **fields))
+    refuser = pretend_node(b"-ERR \x1b[2J opensesame\r\n")
+    urls = f"a=redis://127.0.0.1:{replica}", f"b=redis://127.0.0.1:{refuser}"
+    program = run_program("dashboard", urls[0], "--port", 0, urls[1], REDISCLI_AUTH="opensesame")
+    page = program.page()
+    page.wait_event(r"a refuses its master's snapshot: x\\x1b\[2J\\u202e y")
+    page.wait_event(r"b cannot be read: it answers ERR \\x1b\[2J \(redacted\)")
+    state = json.dumps(page.wait(lambda state: state["links"] and state))
+    assert not re.search(r"open|(?<!\\)\\u(001b|202e)", state)
 
 
 def test_nonsense_from_nodes_is_named_and_bounded(pretend_node, start_node, watch):

@@ -1,4 +1,4 @@
-"""A RESP2 client on Trio for small replies from nodes that may misbehave.
+"""Talks RESP2 on Trio to nodes that may misbehave, and accepts only small replies.
 
 hiredis would reserve memory for whatever array length a node claims, so replies are read here.
 """

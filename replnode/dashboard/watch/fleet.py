@@ -1,4 +1,4 @@
-"""The nodes being watched: those given, and those that they name."""
+"""Keeps the list of watched nodes, which holds those given and those that they name in INFO."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -42,8 +42,11 @@ class Fleet:
         return upstream
 
     def entry(self, upstream: Probe, replica: Probe, prefix: str = "slave") -> Fields:
-        """The line about `replica` in its upstream's INFO."""
-        entries = upstream.now.groups(prefix)
+        """The line about `replica` in its upstream's INFO.
+
+        A dual-channel sync has two lines. That of the snapshot is preferred while it is there.
+        """
+        entries = sorted(upstream.now.groups(prefix), key=lambda e: e.text("type") != "rdb-channel")
         for entry in entries:
             if self.at(entry.address()) is replica:
                 return entry

@@ -1,4 +1,4 @@
-"""The state of a replication link, from what its two ends say.
+"""Works out the state of a replication link from what its two ends say.
 
 replnode's master names the phase of a full sync itself. For Redis and Valkey it is inferred.
 """
@@ -13,6 +13,13 @@ from replnode.dashboard.watch.target import address_text
 SYNC_PHASES = ("window", "fork", "transfer", "load")
 
 _OWN_PHASES = {"window": "window", "forked": "fork", "transfer": "transfer", "load": "load"}
+# What a master's line on a replica implies, where the replica itself cannot be read.
+_PHASES_BY_MASTER = {
+    "send_bulk": "transfer",
+    "send_bulk_and_stream": "transfer",
+    "bg_transfer": "load",
+    "online": "stream",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,21 @@ class Link:
         """Whether the backlog holds all that the replica lacks."""
         has_backlog = bool(self.theirs.number("repl_backlog_active"))
         return has_backlog and self.offset is not None and self.offset >= self.theirs.backlog_start
+
+    @property
+    def channel(self) -> str:
+        """The second channel that a full sync shows right now: "rdb", "dual" or none."""
+        if (channel := self.progress.text("channel")) in ("rdb", "dual"):
+            return channel
+        if self.entry.text("type") in ("rdb-channel", "main-channel"):
+            return "dual"
+        if self.entry.text("state") == "send_bulk_and_stream":
+            return "rdb"
+        if not self.ours.buffered_bytes:
+            return ""
+        # A real server speaks one of the two, so either end's family settles it.
+        real = next((end for end in (self.ours, self.theirs) if end and not end.is_replnode), None)
+        return "" if real is None else "dual" if real.text("valkey_version") else "rdb"
 
     @property
     def faults(self) -> list[str]:
@@ -77,17 +99,18 @@ def _state(ours: Reading, theirs: Reading, entry: Fields, progress: Fields) -> s
         return "stream"
     is_syncing = ours.number("master_sync_in_progress")
     received = ours.number("master_sync_read_bytes")
-    if is_syncing and ours.is_loading and entry.text("state") in ("online", ""):
+    if is_syncing and ours.is_loading and entry.text("state") in ("online", "bg_transfer", ""):
         return "load"
     if phase := _OWN_PHASES.get(progress.text("phase")):
         # The master is done once the last bytes are in its buffers.
         return "transfer" if phase == "load" and is_syncing else phase
+    is_waiting = entry.text("state") == "wait_bgsave"
+    if is_waiting and not (received or ours.is_loading or theirs.number("rdb_bgsave_in_progress")):
+        return "window"
     if is_syncing:
         return (
             "transfer" if received or ours.is_loading or entry.text("state") == "online" else "fork"
         )
-    if ours and entry.text("state") == "wait_bgsave":
-        return "window"
-    waiting = "fork" if theirs.number("rdb_bgsave_in_progress") else "window"
-    by_master = {"wait_bgsave": waiting, "send_bulk": "transfer", "online": "stream"}
-    return "down" if ours else by_master.get(entry.text("state"), "down")
+    if is_waiting:
+        return "window" if ours else "fork"
+    return "down" if ours else _PHASES_BY_MASTER.get(entry.text("state"), "down")

@@ -11,6 +11,7 @@ from replnode.dashboard.watch.reading import MAX_TEXT_CHARS, Reading
 from replnode.dashboard.watch.target import Address, Target, is_host
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
+from replnode.output import printable
 
 PERIOD_S = 0.2
 _SILENT_AFTER_S = 1.5
@@ -62,12 +63,14 @@ class Probe:
                 self.addresses = {self.target.address, connection.peer}
                 await self._watch(connection)
         except ReplyError as error:
-            self._problem = self._without_secrets(f"it answers {error}")
+            # A server that does not know AUTH quotes its arguments, perhaps cut short.
+            refusal = str(error).partition(", with args")[0]
+            self._problem = printable(f"it answers {refusal}", MAX_TEXT_CHARS)
             return _RETRY_REFUSED_S if error.code in ("WRONGPASS", "NOAUTH", "NOPERM") else _RETRY_S
         except OSError as error:
             if self.last is not before:
                 return 0  # Sentinel drops a node's clients when it changes its role
-            self._problem = _explain(error)[:MAX_TEXT_CHARS]
+            self._problem = printable(_explain(error), MAX_TEXT_CHARS)
         return _RETRY_S
 
     async def _watch(self, connection: Connection) -> None:
@@ -80,7 +83,7 @@ class Probe:
             info = Reading(_parse(reply))
             if not info.role:
                 raise ConnectionError("its INFO names no role")
-            if info.server == "replnode":
+            if info.is_replnode:
                 await faults.refresh([("DEBUG", "FAULT", "STATUS")])
             if info.role != "sentinel" and trio.current_time() >= settings_due_s:
                 settings_due_s = trio.current_time() + _SETTINGS_PERIOD_S
@@ -98,12 +101,6 @@ class Probe:
                 await connection.execute("INFO", "server")
                 return
         await connection.execute("AUTH", *([username] if username else []), password)
-
-    def _without_secrets(self, text: str) -> str:
-        """A server that does not know AUTH quotes its arguments, perhaps cut short."""
-        text = text.partition(", with args")[0]
-        password = self.target.password
-        return (text.replace(password, "***") if password else text)[:MAX_TEXT_CHARS]
 
 
 class _Optional:
@@ -124,7 +121,8 @@ class _Optional:
             return
         pairs = [pair for reply in replies for pair in text_pairs(reply).items()]
         self.values = {
-            name[:MAX_TEXT_CHARS]: value[:MAX_TEXT_CHARS] for name, value in pairs[:_MAX_FAULTS]
+            name[:MAX_TEXT_CHARS]: printable(value, MAX_TEXT_CHARS)
+            for name, value in pairs[:_MAX_FAULTS]
         }
 
 

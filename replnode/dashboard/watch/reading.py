@@ -1,4 +1,7 @@
-"""One answer to INFO. A node may send anything, so each accessor forces a type and a bound."""
+"""Gives access to one answer to INFO.
+
+A node may send anything, so each accessor forces a type and a bound.
+"""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from replnode.dashboard.watch.target import Address
+from replnode.output import printable
 
 MAX_TEXT_CHARS = 200
 _MAX_NUMBER = 2**63
@@ -21,6 +25,10 @@ class Fields:
 
     def text(self, name: str) -> str:
         return str(self.values.get(name, ""))[:MAX_TEXT_CHARS]
+
+    def words(self, name: str) -> str:
+        """The text as it may be shown: with no password and no control character."""
+        return printable(str(self.values.get(name, "")), MAX_TEXT_CHARS)
 
     def number(self, name: str, default: int = 0) -> int:
         value = self.values.get(name)
@@ -55,12 +63,37 @@ class Reading(Fields):
         return {"master": "master", "slave": "replica"}.get(self.text("role"), "")
 
     @property
+    def is_replnode(self) -> bool:
+        """This holds also for a node that imitates another server."""
+        return "replnode_version" in self.values or self.text("server_name") == "replnode"
+
+    @property
     def server(self) -> str:
         if self.text("server_name") == "replnode":
             return "replnode"
-        if version := self.text("valkey_version"):
-            return f"Valkey {version}"
-        return f"Redis {self.text('redis_version')}" if self else ""
+        valkey = self.words("valkey_version")
+        claimed = f"Valkey {valkey}" if valkey else f"Redis {self.words('redis_version')}"
+        return f"replnode as {claimed}" if self.is_replnode else claimed if self else ""
+
+    @property
+    def trouble(self) -> str:
+        """Why a replica knows that it lacks its master's data, in words that follow its name."""
+        if reason := self.words("master_sync_refused"):
+            return f"refuses its master's snapshot: {reason}"
+        if self.number("replica_diverged") and self.role == "replica":
+            return f"has diverged from its master: {self.words('replica_diverged_reason')}"
+        return ""
+
+    @property
+    def overruns(self) -> int:
+        """How many connections the node has dropped because it held too much output for them."""
+        return self.number("client_output_buffer_limit_disconnections")
+
+    @property
+    def buffered_bytes(self) -> int:
+        """The room that a replica uses for the writes that arrive during a two-channel sync."""
+        valkeys = self.number("replicas_repl_buffer_size")
+        return self.number("replica_full_sync_buffer_size", valkeys)
 
     @property
     def run_id(self) -> str:
@@ -107,5 +140,5 @@ class Reading(Fields):
         for master in self.groups("master"):
             host, _, port = master.text("address").rpartition(":")
             if re.fullmatch(r"[0-9]{1,5}", port):
-                found.append(((host.lower(), int(port)), master.text("status")))
+                found.append(((host.lower(), int(port)), master.words("status")))
         return found

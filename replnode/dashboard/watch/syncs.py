@@ -14,6 +14,7 @@ from replnode.dashboard.watch.words import listed, size
 
 # The two ends are read at slightly different moments, so one's news may precede the other's.
 _SKEW_S = 1.0
+_CHANNELS = {"rdb": "an RDB channel", "dual": "a dual channel"}
 
 
 @dataclass
@@ -34,6 +35,10 @@ class FullSync:
     expected_bytes: int = 0  # the size of the sync before, or else an estimate
     loaded_percent: int = 0
     loads_on_arrival: bool = False  # repl-diskless-load
+    channel: str = ""  # "rdb" or "dual", if the snapshot has a connection of its own
+    buffered_bytes: int = 0  # the most that the replica has kept of the writes meanwhile
+    attempt: int = 1  # one more than the syncs that broke off just before this one
+    overruns: int = 0  # the upstream's count of them when this sync began
 
     @property
     def is_running(self) -> bool:
@@ -49,6 +54,8 @@ class FullSync:
         )
         announced = ours.number("master_sync_total_bytes"), link.progress.number("total_bytes")
         self.total_bytes = max(self.total_bytes, *announced)
+        self.channel = link.channel or self.channel
+        self.buffered_bytes = max(self.buffered_bytes, ours.buffered_bytes)
         if self.phase == "window":
             return
         self.mode = "disk" if self.total_bytes else _mode(link) or self.mode
@@ -108,11 +115,16 @@ class SyncStories:
             return
         self._busy_s[link.upstream] = self._now_s
         if link.state in SYNC_PHASES:
-            self._running_sync(link).advance(link, step_s)
+            sync = self._running_sync(link)
+            had_channel = sync.channel
+            sync.advance(link, step_s)
+            if sync.channel and not had_channel:
+                text = f"{name} gets its snapshot on {_CHANNELS[sync.channel]}, beside the stream"
+                self._timeline.add("sync", text)
         elif link.state == "stream":
             self._tell_arrival(link, seen)
         elif not (link.entry and self._running(name)):
-            self._fail(name)
+            self._fail(name, link.theirs.overruns)
             if was_streaming and link.ours:
                 self._timeline.add("bad", f"{name} lost its link at offset {link.ours.offset:,}")
 
@@ -127,20 +139,25 @@ class SyncStories:
             began_again = link.state == "window" and sync.phase in ("transfer", "load")
             if not began_again and (link.state != "fork" or sync.fork_number in (None, forks)):
                 return sync
-        self._fail(link.replica)
+        self._fail(link.replica, link.theirs.overruns)
         previous = self.latest.get(link.replica)
         sync = self.latest[link.replica] = FullSync(link.replica, link.upstream, self._now_s)
-        sync.expected_bytes = self._snapshot_bytes
+        sync.expected_bytes, sync.overruns = self._snapshot_bytes, link.theirs.overruns
         if previous:
             is_whole = previous.phase == "done"
             sync.expected_bytes = previous.received_bytes if is_whole else previous.expected_bytes
-        text = f"{link.replica} needs a full sync from {link.upstream}{_why(link)}"
+            sync.attempt = 1 if is_whole else previous.attempt + 1
+        why = f" (attempt {sync.attempt})" if sync.attempt > 1 else _why(link)
+        text = f"{link.replica} needs a full sync from {link.upstream}{why}"
         self._timeline.add("sync", text)
         return sync
 
-    def _fail(self, name: str) -> None:
+    def _fail(self, name: str, overruns: int = 0) -> None:
         if sync := self._running(name):
-            self._timeline.add("bad", f"{name}'s full sync broke off during the {sync.phase}")
+            text = f"{name}'s full sync broke off during the {sync.phase}"
+            if overruns > sync.overruns:
+                text += f": writes outran it, and passed {sync.upstream}'s output buffer limit"
+            self._timeline.add("bad", text)
             sync.phase = "failed"
 
     def _count_down(self, links: Sequence[Link]) -> None:
@@ -215,6 +232,8 @@ class SyncStories:
             return
         if self._now_s - self._busy_s.get(name, -_SKEW_S) < _SKEW_S:
             return
+        if any(entry.text("state") != "online" for entry in now.groups("slave")):
+            return  # a sync is still under way, and is told of once its replica is read
         if now.number("sync_full") > before.number("sync_full"):
             self._timeline.add("sync", f"{name} was asked for a full sync")
         if now.number("sync_partial_ok") > before.number("sync_partial_ok"):

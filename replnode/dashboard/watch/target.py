@@ -1,10 +1,11 @@
-"""Where a node is, and how to log in to it."""
+"""Says where a node is and how to log in to it, and reads that from a URL."""
 
 import re
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from replnode.harness.urls import parse_url
+from replnode.output import keep_secret, printable
 from replnode.resp.replies import raw, text
 
 Address = tuple[str, int]
@@ -29,7 +30,7 @@ class Target:
 
 def address_text(address: Address) -> str:
     host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    return printable(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
 
 
 def is_host(host: str) -> bool:
@@ -43,6 +44,7 @@ def parse_target(argument: str, default_password: str = "") -> Target:
     """
     name, url = named.groups() if (named := _NAMED.fullmatch(argument)) else ("", argument)
     if default_password:
+        keep_secret(default_password)
         url = _USER_ALONE.sub(lambda user: f"{user[0]}:{quote(raw(default_password), '')}", url)
     server = parse_url(url)
     user, password = text(server.user), text(server.password)

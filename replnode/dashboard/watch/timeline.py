@@ -1,4 +1,4 @@
-"""What happened, in words, and the changes to a node that are worth telling."""
+"""Keeps the list of what happened, in words, and adds the changes to each node to it."""
 
 import itertools
 import time
@@ -10,6 +10,7 @@ from replnode.dashboard.watch.fleet import Fleet
 from replnode.dashboard.watch.probe import Probe
 from replnode.dashboard.watch.reading import Reading
 from replnode.dashboard.watch.target import address_text
+from replnode.output import printable
 
 Tone = Literal["good", "bad", "sync", "plain", "action"]
 
@@ -35,7 +36,7 @@ class Timeline:
         self._numbers = itertools.count(1)
 
     def add(self, tone: Tone, text: str) -> None:
-        self.events.append(Event(next(self._numbers), time.time(), tone, text))
+        self.events.append(Event(next(self._numbers), time.time(), tone, printable(text)))
 
 
 class NodeStory:
@@ -64,6 +65,8 @@ class NodeStory:
             self._tell_role(before, now)
             self._tell_disk(before, now)
             self._tell_verdicts(before, now)
+        if now.trouble and now.trouble != before.trouble:
+            self._tell("bad", now.trouble)
         self._before, self._is_away = now, False
 
     def _tell_role(self, before: Reading, now: Reading) -> None:
@@ -103,6 +106,5 @@ def _place(reading: Reading) -> str:
     if reading.role == "sentinel":
         return "as a Sentinel"
     data = "loading its data" if reading.is_loading else f"with {reading.key_count:,} keys"
-    # In the demos "master" is also a name, which the node keeps when its role changes.
     role = "to take writes" if reading.role == "master" else "as a replica"
     return f"{role}, {data}"

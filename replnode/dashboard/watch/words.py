@@ -1,4 +1,4 @@
-"""Figures and lists as people write them."""
+"""Formats sizes and lists of names as people write them."""
 
 from collections.abc import Sequence
 
