@@ -1,4 +1,5 @@
-# A master, two replicas, three Sentinels, a writer and the dashboard: see docs/demo.md.
+# This runs three nodes, three Sentinels, a writer and the dashboard, as docs/demo.md describes.
+# The services master, replica-1 and replica-2 run the nodes that the page calls ash, birch and cedar.
 #
 # All share the network of one container and tell each other 127.0.0.1 and a port, which is published
 # under the same number. So the address that a Sentinel gives out also works on the host, and there

@@ -1,16 +1,18 @@
-"""The demo's addresses, which compose.yaml repeats, and asking the Sentinels for the master."""
+"""Holds the demo's addresses, which compose.yaml repeats, and asks the Sentinels for the master."""
 
 import contextlib
 
+from replnode.dashboard.demo.cast import DIRECTIVES
 from replnode.dashboard.watch.connection import ask, text_pairs
 from replnode.dashboard.watch.target import Address
 from replnode.harness import ReplyError
 
 HOST = "127.0.0.1"
 MASTER_NAME = "mymaster"
-NODES = {"master": (HOST, 7001), "replica-1": (HOST, 7002), "replica-2": (HOST, 7003)}
+NODES = {name: (HOST, port) for port, name in enumerate(DIRECTIVES, 7001)}
 SENTINELS = {f"sentinel-{number}": (HOST, 27000 + number) for number in (1, 2, 3)}
 PAGE_PORT = 8379
+WRITER = HOST, 17000  # not published
 
 _QUORUM = 2
 

@@ -1,4 +1,4 @@
-"""node.py NAME: runs one node in the role that the Sentinels give it, and lets the page kill it.
+"""Runs a service's node in the role that the Sentinels give it, and lets the page kill it.
 
 A node that took its role from a file would come back from a failover as a second master.
 """
@@ -10,7 +10,7 @@ import sys
 import trio
 from layout import NODES, find_master, is_master_trusted, supervisor_of
 
-from replnode.dashboard.demo.cast import DIRECTIVES
+from replnode.dashboard.demo.cast import DIRECTIVES, NAME_OF_SERVICE
 from replnode.dashboard.demo.controls import slow_down
 from replnode.dashboard.running import run_until_signalled
 from replnode.dashboard.watch.connection import ask
@@ -115,6 +115,8 @@ async def _wait_for_master() -> Address:
 
 
 if __name__ == "__main__":
-    supervisor = Supervisor(sys.argv[1])
+    node_name = NAME_OF_SERVICE[sys.argv[1]]
+    print(f"This service runs the node {node_name}")
+    supervisor = Supervisor(node_name)
     run_until_signalled(supervisor.run)
     sys.exit(supervisor.exit_code)

@@ -1,12 +1,23 @@
-"""The dashboard, with buttons that go through the nodes' supervisors and the Sentinels."""
+"""Serves the dashboard, whose buttons go through the nodes' supervisors and the Sentinels."""
 
 import contextlib
 import os
 
 import trio
-from layout import MASTER_NAME, NODES, PAGE_PORT, SENTINELS, find_master, supervisor_of
+from layout import (
+    HOST,
+    MASTER_NAME,
+    NODES,
+    PAGE_PORT,
+    SENTINELS,
+    WRITER,
+    find_master,
+    supervisor_of,
+)
 
-from replnode.dashboard.demo.controls import ActionError, Controls
+from replnode.dashboard.demo.controls import ActionError
+from replnode.dashboard.demo.ledger import Tally
+from replnode.dashboard.demo.show import Show
 from replnode.dashboard.demo.traffic import snapshot_bytes
 from replnode.dashboard.running import listen, run_until_signalled
 from replnode.dashboard.watch.connection import Command, ask
@@ -21,6 +32,10 @@ _MORE_REPLICAS_THAN_ANY = 1000
 
 
 class ComposeStage:
+    async def tally(self) -> Tally:
+        acknowledged, lost, port = await ask(WRITER, ("TALLY",))
+        return Tally(acknowledged, lost, (HOST, port) if port else None)
+
     async def kill(self, node: Address) -> None:
         await _tell_supervisor(node, "KILL")
 
@@ -97,9 +112,11 @@ async def main() -> None:
     monitor = Monitor(targets, snapshot_bytes=snapshot_bytes())
     listener = listen(PAGE_PORT, "0.0.0.0")  # the host publishes it on loopback only
     print(f"The dashboard is at http://127.0.0.1:{os.environ.get('DASHBOARD_PORT', PAGE_PORT)}/")
+    show = Show(monitor, ComposeStage())
     async with trio.open_nursery() as nursery:
+        nursery.start_soon(show.run)
         nursery.start_soon(monitor.run)
-        nursery.start_soon(serve, listener, monitor, Controls(monitor, ComposeStage()))
+        nursery.start_soon(serve, listener, monitor, show)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`replnode demo`: a master, two replicas, one shared diskless full sync, and the stream."""
+"""Runs `replnode demo`, in which two replicas share a full sync and then follow the stream."""
 
 import argparse
 import contextlib
@@ -10,9 +10,10 @@ import trio
 
 from replnode.dashboard import running
 from replnode.dashboard.demo import traffic
-from replnode.dashboard.demo.cast import REPLICAS
-from replnode.dashboard.demo.controls import LINK_BYTES_PER_S, Controls, slow_down
+from replnode.dashboard.demo.cast import FIRST_REPLICAS
+from replnode.dashboard.demo.controls import LINK_BYTES_PER_S, slow_down
 from replnode.dashboard.demo.local import LocalStage
+from replnode.dashboard.demo.show import Show
 from replnode.dashboard.demo.terminal import Terminal
 from replnode.dashboard.watch.monitor import Monitor
 from replnode.dashboard.watch.probe import PERIOD_S
@@ -55,29 +56,35 @@ async def _run(stage: LocalStage, terminal: Terminal, listener: socket.socket | 
     await traffic.fill(master.address)
     await slow_down(master.address)
     monitor = Monitor([master], snapshot_bytes=traffic.snapshot_bytes())
+    show = Show(monitor, stage)
     async with trio.open_nursery() as nursery:
+        nursery.start_soon(show.run)
         nursery.start_soon(monitor.run)
         if listener:
             from replnode.dashboard.web import serve
 
-            nursery.start_soon(serve, listener, monitor, Controls(monitor, stage))
-        nursery.start_soon(traffic.keep_writing, stage.find_master)
-        nursery.start_soon(terminal.follow, monitor)
+            nursery.start_soon(serve, listener, monitor, show)
+        nursery.start_soon(traffic.keep_writing, stage.find_master, stage.ledger)
+        nursery.start_soon(terminal.follow, monitor, show)
         await _until(lambda: bool(monitor.timeline.events))
         terminal.tell_news(monitor)
         await _show_full_sync(stage, terminal, monitor)
         terminal.say("\n3. Every write now streams to both; an offset counts its bytes", "heading")
+        terminal.say("   The writer counts its acked writes, and those that get lost.", "quiet")
+        if listener:
+            terminal.say('   Press "Crash and fail over" to lose acknowledged writes.', "action")
         terminal.say(f"   Ctrl-C stops it all. {page}".rstrip(), "action")
 
 
 async def _show_full_sync(stage: LocalStage, terminal: Terminal, monitor: Monitor) -> None:
     terminal.say("\n2. Two replicas share one diskless full sync, while writes go on", "heading")
     terminal.say(f"   Links are slowed to {size(LINK_BYTES_PER_S)}/s, and loads too.", "quiet")
-    for name in REPLICAS:
+    for name in FIRST_REPLICAS:
         monitor.fleet.add(replica := await stage.start_replica(name))
         await slow_down(replica.address)
         await trio.sleep(1)  # so that the second is seen to arrive within the window
-    await _until(lambda: [link.state for link in monitor.links] == ["stream"] * len(REPLICAS))
+    streaming = ["stream"] * len(FIRST_REPLICAS)
+    await _until(lambda: [link.state for link in monitor.links] == streaming)
     terminal.tell_news(monitor)
     stats = monitor.links[0].theirs
     counts = "  ".join(f"{name}:{stats.number(name)}" for name in ("sync_full", "total_forks"))

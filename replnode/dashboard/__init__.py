@@ -1,4 +1,5 @@
-"""Watching replication from outside, through INFO: the live page, and what the demos share.
+"""The live page that shows replication, and the demos that are built around it.
 
-Only `web` and `guard` need the `dashboard` extra.
+`watch` reads any nodes through INFO, `demo` adds nodes, a writer and buttons, and this folder
+serves the page. Only `web` and `guard` need the `dashboard` extra.
 """

@@ -1,4 +1,7 @@
-"""What every program that shows the page needs, with or without the `dashboard` extra."""
+"""Opens the page's port and runs a program until it is told to stop.
+
+Every program that shows the page needs this, so it works without the `dashboard` extra.
+"""
 
 import importlib.util
 import signal

@@ -17,7 +17,8 @@ HOST = "127.0.0.1"
 PORTS = {"master": 7001, "replica-1": 7002, "replica-2": 7003}
 SENTINEL_PORTS = (27001, 27002, 27003)
 PATIENCE_S = 120
-PAGE = Page(f"http://{HOST}:8379/")
+PAGE = Page(f"http://{HOST}:8379/", query="")  # by the services' names
+SHOWN = Page(PAGE.url)
 
 
 def compose(*arguments):
@@ -193,6 +194,7 @@ def test_the_buttons(demo):
     assert [sentinel["masters"] for sentinel in PAGE.state()["sentinels"]] == [
         [{"name": "master", "status": "ok"}]
     ] * 3
+    assert [node["name"] for node in SHOWN.state()["nodes"]] == ["ash", "birch", "cedar"]
     assert PAGE.act("sync-disk") == ""
     PAGE.wait_event("forked once for replica-1.* saving to disk first")
     wait_master("master", "replica-1", "replica-2")
@@ -202,6 +204,7 @@ def test_the_buttons(demo):
     wait_master("replica-2", "replica-1", "master")
     assert ask(PORTS["master"], "CONFIG", "GET", "min-replicas-to-write")[1] == b"0"
     wait_writer("replica-2")
+    SHOWN.wait_event("checked cedar: this failover lost no acknowledged write")
     wait_electable("master")
     write_everywhere("before-the-crash", replicas=2)
 
@@ -211,6 +214,24 @@ def test_the_buttons(demo):
     wait_master("master", "replica-1", "replica-2")
     wait_writer("master")
     assert ask(PORTS["replica-2"], "GET", "before-the-crash") == b"kept"
+
+
+def test_the_loop_is_cured_and_a_crash_loses_writes(demo):
+    SHOWN.wait_links({"birch": "stream", "cedar": "stream"})
+    assert SHOWN.act("sync-loop") == ""
+    SHOWN.wait_event("writes outran it")
+    SHOWN.wait_event("birch gets its snapshot on an RDB channel")
+    assert SHOWN.state()["writer"]["lost"] == 0
+
+    assert SHOWN.act("crash") == ""
+    lost = int(SHOWN.wait_event(r"checked cedar: (\d+) acknowledged", PATIENCE_S)[1])
+    wait_master("replica-2", "replica-1")
+    ask(PORTS["replica-2"], "CONFIG", "SET", "min-replicas-to-write", 9)
+    writer = SHOWN.wait(lambda state: not state["writer"]["writes_to"] and state["writer"])
+    assert writer["lost"] == lost > 0
+    # Each write adds one. A Sentinel's CLIENT KILL can cost the writer one reply.
+    visits = int(ask(PORTS["replica-2"], "GET", "visits"))
+    assert visits - (writer["acknowledged"] - lost) in (0, 1)
 
 
 def test_the_image_has_the_compiled_loops_and_no_root():

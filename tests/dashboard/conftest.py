@@ -10,6 +10,8 @@ from tests.support import require_tool
 _QUIET_CHROMIUM = (
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update", "--disable-dev-shm-usage"),
+    # With no GPU, the moving pipes would cost three times as much CPU as all the rest of the page.
+    "--force-prefers-reduced-motion",
 )
 
 

@@ -13,12 +13,14 @@ from tests.support import wait_until
 
 
 class Page:
-    def __init__(self, url):
-        self.url, self.port = url, urlsplit(url).port
+    """It calls a demo's nodes what the page does, or with `query=""` what their services are."""
+
+    def __init__(self, url, query="?names=shown"):
+        self.url, self.port, self._query = url, urlsplit(url).port, query
 
     def request(self, method, path, body=None, **headers):
         """(status, text, headers)"""
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=100)
         try:
             named = {name.replace("_", "-"): value for name, value in headers.items()}
             connection.request(method, path, body, named)
@@ -28,12 +30,13 @@ class Page:
             connection.close()
 
     def state(self):
-        return json.loads(self.request("GET", "/api/state")[1])
+        return json.loads(self.request("GET", f"/api/state{self._query}")[1])
 
     def act(self, action, node=""):
         """The refusal, or "" for success."""
         body = json.dumps({"action": action, "node": node})
-        return self.request("POST", "/api/action", body, content_type="application/json")[1]
+        path = f"/api/action{self._query}"
+        return self.request("POST", path, body, content_type="application/json")[1]
 
     def wait(self, condition, timeout=30):
         """Wait until `condition(state)` is true, and return its value."""

@@ -6,7 +6,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from replnode.harness import Client
-from tests.dashboard.pages import named, wait_text
+from tests.dashboard.pages import Page, named, wait_text
 from tests.support import wait_until
 
 WITHOUT_THE_EXTRA = (
@@ -14,7 +14,7 @@ WITHOUT_THE_EXTRA = (
     "import sys; sys.modules['starlette'] = sys.modules['hypercorn'] = None;"
     "from replnode.cli.main import main; sys.exit(main())",
 )
-STREAMING = {"replica-1": "stream", "replica-2": "stream"}
+STREAMING = {"birch": "stream", "cedar": "stream"}
 
 
 def is_listening(port):
@@ -32,59 +32,102 @@ def ask(port, *command):
 
 
 def master_stats(page):
-    return ask(port_of(page, "master"), "INFO", "stats")
+    return ask(port_of(page, "ash"), "INFO", "stats")
 
 
-def test_one_shared_sync_then_the_stream_then_the_buttons(run_program, browser):
+def test_one_shared_sync_then_the_stream_then_the_loop_and_its_cure(run_program):
     demo = run_program("demo", "--port", 0)
     page = demo.page()
-    browser.get(page.url)
     estimate = page.wait(lambda state: state["syncs"] and state["syncs"][0]["expected_bytes"])
-    demo.wait_output(r"offsets +master [\d,]+ +replica-1 [\d,]+ +replica-2 [\d,]+\n")
+    demo.wait_output(r"offsets +ash [\d,]+ +birch [\d,]+ +cedar [\d,]+ +acked \d+  lost 0")
     story = (
-        r"master waits \d s, so that replicas can share one fork",
-        r"master forked once for replica-1 and replica-2, diskless \(total_forks: 1\)",
-        r"transfer +replica-1 has [\d.]+ .B +replica-2 has",
-        r"replica-\d loaded 20,001 keys",
+        r"ash waits \d s, so that replicas can share one fork",
+        r"ash forked once for birch and cedar, diskless \(total_forks: 1\)",
+        r"transfer +birch has [\d.]+ .B +cedar has",
+        r"(birch|cedar) loaded 20,002 keys",
         r"sync_full:2  total_forks:1",
     )
     assert re.search(".*".join(story), demo.output(), re.DOTALL), demo.output()
     sent = int(re.search(rb"total_net_repl_output_bytes:(\d+)", master_stats(page))[1])
     assert sent / len(STREAMING) == pytest.approx(estimate, rel=0.2)
+    ports = {name: port_of(page, name) for name in ("ash", *STREAMING)}
+    visits = int(ask(ports["ash"], "GET", "visits"))
+    wait_until(lambda: int(ask(ports["cedar"], "GET", "visits")) > visits)
+
+    def settings():
+        names = "client-output-buffer-limit", "repl-rdb-channel", "repl-diskless-sync-delay"
+        return [ask(port, "CONFIG", "GET", name) for port in ports.values() for name in names]
+
+    before = settings()
+    assert page.act("sync-loop") == ""
+    demo.wait_output(
+        r"(?s)birch's full sync broke off during the transfer: writes outran it.*"
+        r"\(attempt 2\).*The cure is repl-rdb-channel yes.*"
+        r"birch gets its snapshot on an RDB channel.*birch loaded"
+    )
+    assert int(re.search(rb"output_buffer_limit_disconnections:(\d+)", master_stats(page))[1]) >= 2
+    assert settings() == before
+
+
+def test_a_crash_loses_writes_and_scripts_keep_the_names_of_the_services(run_program):
+    demo = run_program("demo", "--port", 0)
+    page = Page(demo.page().url, query="")
+    page.wait_links({"replica-1": "stream", "replica-2": "stream"}, timeout=60)
+    page.wait_event("master forked once for replica-1")
+    assert [node["name"] for node in page.state()["nodes"]] == ["master", "replica-1", "replica-2"]
+    assert page.act("hold", "master") == "master is not a running replica."
+
+    assert page.act("crash") == ""
+    lost = int(page.wait_event(r"checked replica-2: (\d+) acknowledged writes? w\w+ lost")[1])
+    demo.wait_output(f"checked cedar: {lost} acknowledged")
+    assert page.act("kill", "replica-1") == ""
+    page.wait_event("replica-1 is down")
+    # Each write adds one to `visits`. The one in flight at the crash never reached this node.
+    ask(port := port_of(page, "replica-2"), "CONFIG", "SET", "min-replicas-to-write", 9)
+    visits = int(ask(port, "GET", "visits"))
+    stopped = {"acknowledged": visits + lost, "lost": lost, "writes_to": ""}
+    page.wait(lambda state: state["writer"] == stopped)
+
+
+def test_the_buttons(run_program, browser):
+    demo = run_program("demo", "--port", 0)
+    page = demo.page()
+    page.wait_links(STREAMING, timeout=60)
+    ports = {name: port_of(page, name) for name in ("ash", *STREAMING)}
+    browser.get(page.url)
     wait_text(browser, "#lag", "full sync")
-    ports = {name: port_of(page, name) for name in ("master", *STREAMING)}
-    visits = int(ask(ports["master"], "GET", "visits"))
-    wait_until(lambda: int(ask(ports["replica-2"], "GET", "visits")) > visits)
 
     def click(action, node=None):
         selector = f"[data-action={action}]" + (f"[data-node={node}]" if node else "")
         wait_until(lambda: not browser.find_elements(By.CSS_SELECTOR, ".busy"))
         wait_until(lambda: browser.find_elements(By.CSS_SELECTOR, selector), selector)[0].click()
 
-    click("hold", "replica-2")
-    wait_text(browser, ".link[data-name=replica-2]", r"(?s)held.*kB behind")
+    click("hold", "cedar")
+    wait_text(browser, ".link[data-name=cedar]", r"(?s)held.*kB behind")
     click("failover")
-    wait_text(browser, "#notice", "replica-2 is next in line, but its link is not streaming")
-    click("heal", "replica-2")
-    click("cut", "replica-1")
-    offset = page.wait_event(r"replica-1 lost its link at offset ([\d,]+)")[1]
-    click("heal", "replica-1")
-    wait_text(browser, "#timeline", f"replica-1 continued from offset {offset}")
+    wait_text(browser, "#notice", "cedar is next in line, but its link is not streaming")
+    click("heal", "cedar")
+    click("cut", "birch")
+    offset = page.wait_event(r"birch lost its link at offset ([\d,]+)")[1]
+    click("heal", "birch")
+    wait_text(browser, "#timeline", f"birch continued from offset {offset}")
 
     click("failover")
-    wait_text(browser, ".card.master .name", "replica-2")
-    for name in "master", "replica-1":  # until then the cards still move
-        wait_text(browser, f".card[data-name=replica-2] ~ * .link[data-name={name}]", "streaming")
-    click("kill", "replica-2")
-    wait_text(browser, "#headline", "replica-2 is down. Nothing takes writes")
-    wait_text(browser, "#lag .legend", r"master\s+replica-1\s+replica-2")
+    wait_text(browser, ".card.master .name", "cedar")
+    wait_text(browser, "#timeline", "checked cedar: this failover lost no acknowledged write")
+    wait_text(browser, "#writer", r"acknowledged\s+[1-9]\d*\s+lost\s+0\s+It writes to\s+cedar")
+    for name in "ash", "birch":  # until then the cards still move
+        wait_text(browser, f".card[data-name=cedar] ~ * .link[data-name={name}]", "streaming")
+    click("kill", "cedar")
+    wait_text(browser, "#headline", "cedar is down. Nothing takes writes")
+    wait_text(browser, "#lag .legend", r"ash\s+birch\s+cedar")
     click("failover")
-    wait_text(browser, ".card.master .name", "master")
+    wait_text(browser, ".card.master .name", "ash")
     page.wait(lambda state: state["links"][0]["state"] == "stream")
     click("sync-disk")
-    wait_text(browser, ".sync-row[data-name=replica-1]", r"(?s)disk-based.* of 2\.\d MB")
-    click("start", "replica-2")
-    page.wait_event("replica-2 started again as a replica")
+    wait_text(browser, ".sync-row[data-name=birch]", r"(?s)disk-based.* of 2\.\d MB")
+    click("start", "cedar")
+    page.wait_event("cedar started again as a replica")
 
     assert demo.stop(signal.SIGINT) == 0
     assert not any(map(is_listening, [page.port, *ports.values()]))
@@ -110,12 +153,12 @@ def test_a_redraw_never_gives_a_focused_button_another_target(run_program, brows
 def test_bad_actions_are_refused(run_program):
     page = run_program("demo", "--port", 0).page()
     page.wait(lambda state: state["nodes"][0]["up"])
-    run_id = ask(port_of(page, "master"), "INFO", "server")
+    run_id = ask(port_of(page, "ash"), "INFO", "server")
 
     def post(body, **headers):
         return page.request("POST", "/api/action", body, **headers)[0]
 
-    kill, json = '{"action": "kill", "node": "master"}', {"content_type": "application/json"}
+    kill, json = '{"action": "kill", "node": "ash"}', {"content_type": "application/json"}
     assert post(kill, content_type="text/plain") == 415
     assert post(kill, origin="http://elsewhere.example", **json) == 403
     for body in (
@@ -128,16 +171,16 @@ def test_bad_actions_are_refused(run_program):
         assert post(body, **json) == 400
     assert page.act("dance") == "There is no such action."
     assert page.act("kill", "nobody") == "There is no such node."
-    assert page.act("hold", "master") == "master is not a running replica."
-    assert page.act("start", "master") == "That did not work: master is already running"
+    assert page.act("hold", "ash") == "ash is not a running replica."
+    assert page.act("start", "ash") == "That did not work: ash is already running"
     pid = re.search(rb"process_id:\d+", run_id)[0]
-    assert pid in ask(port_of(page, "master"), "INFO", "server")
+    assert pid in ask(port_of(page, "ash"), "INFO", "server")
 
 
 def test_without_the_extra_and_stopped_in_mid_sync(run_program):
     demo = run_program("demo", launcher=WITHOUT_THE_EXTRA)
     port = int(demo.wait_output(r"A master on 127.0.0.1:(\d+)")[1])
-    demo.wait_output("replica-1 needs a full sync")
+    demo.wait_output("birch needs a full sync")
     assert "pip install '.[dashboard]'" in demo.output().splitlines()[0]
     assert list(demo.scratch.iterdir())
     assert demo.stop(signal.SIGTERM) == 0

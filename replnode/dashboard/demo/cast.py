@@ -1,5 +1,9 @@
-"""The three nodes of both demos, as the harness's directives."""
+"""Names the three nodes of both demos and gives their settings.
 
+The names are no roles, since the roles change with every failover.
+"""
+
+import re
 from typing import Any
 
 _SHARED: dict[str, Any] = {
@@ -11,6 +15,14 @@ _ON_DISK = {**_SHARED, "appendonly": True, "save": (300, 1), "replica_priority":
 # As a master it would restart empty and wipe the others, so it is never promoted.
 _IN_MEMORY = {**_SHARED, "save": "", "repl_diskless_load": "swapdb", "replica_priority": 0}
 
-MASTER = "master"
-REPLICAS = ("replica-1", "replica-2")
-DIRECTIVES = {MASTER: _ON_DISK, REPLICAS[0]: _IN_MEMORY, REPLICAS[1]: _ON_DISK}
+DIRECTIVES = {"ash": _ON_DISK, "birch": _IN_MEMORY, "cedar": _ON_DISK}
+FIRST_MASTER, *FIRST_REPLICAS = DIRECTIVES
+# Compose's services and the page's routes call each node after the role in which it starts.
+NAME_OF_SERVICE = dict(zip(("master", "replica-1", "replica-2"), DIRECTIVES, strict=True))
+
+_SERVICE_OF_NAME = {name: service for service, name in NAME_OF_SERVICE.items()}
+_ANY_NAME = re.compile(rf"\b(?:{'|'.join(DIRECTIVES)})\b")
+
+
+def with_service_names(text: str) -> str:
+    return _ANY_NAME.sub(lambda name: _SERVICE_OF_NAME[name[0]], text)

@@ -1,9 +1,11 @@
-"""What the demos' buttons do. Links and syncs are steered through the nodes' own commands."""
+"""Carries out what the demos' buttons ask for, mostly through the nodes' own commands."""
 
 from typing import Protocol
 
 import trio
 
+from replnode.dashboard.demo import sync_loop
+from replnode.dashboard.demo.ledger import Tally
 from replnode.dashboard.watch.connection import ask
 from replnode.dashboard.watch.links import SYNC_PHASES
 from replnode.dashboard.watch.monitor import Monitor
@@ -13,6 +15,7 @@ from replnode.harness.errors import HarnessError, ReplyError
 
 LINK_BYTES_PER_S = 600_000
 _KEY_LOAD_DELAY_US = 30
+_UNREPLICATED_S = 2
 
 _ON_NODE = {
     "kill": "killed {}",
@@ -24,7 +27,9 @@ _ON_NODE = {
 _ON_ALL = {
     "sync-diskless": "forced a diskless full sync",
     "sync-disk": "forced a disk-based full sync",
+    "sync-loop": "staged the full-sync loop",
     "failover": "asked for a failover",
+    "crash": "staged a crash",
 }
 
 
@@ -34,6 +39,9 @@ class ActionError(Exception):
 
 class Stage(Protocol):
     """What takes more than a command: each demo runs its processes in its own way."""
+
+    async def tally(self) -> Tally:
+        """The writer's count. Raises `OSError` if the writer is away."""
 
     async def kill(self, node: Address) -> None: ...
 
@@ -73,6 +81,10 @@ class Controls:
     async def _dispatch(self, action: str, node: Probe | None) -> None:
         if action == "failover":
             await self._fail_over()
+        elif action == "crash":
+            await self._crash()
+        elif action == "sync-loop":
+            await self._stage_loop()
         elif action in _ON_ALL:
             await self._force_full_sync(action)
         elif node:
@@ -87,11 +99,10 @@ class Controls:
         elif node.now.role != "replica":
             raise ActionError(f"{node.name} is not a running replica.")
         else:
-            # The replica holds the fault, so it lasts through a change of master.
-            await ask(address, ("DEBUG", "FAULT", "LINK", "MASTER", action))
+            await _fault_link(node, action)
         self._announce(_ON_NODE[action].format(node.name))
 
-    async def _force_full_sync(self, action: str) -> None:
+    async def _ready_for_full_sync(self) -> tuple[Probe, list[Probe]]:
         master, replicas = self._master(), self._nodes("replica")
         if master is None or not replicas:
             raise ActionError("A full sync needs a running master and a running replica.")
@@ -99,26 +110,57 @@ class Controls:
             raise ActionError("A replica is still loading.")
         if any(link.state in SYNC_PHASES for link in self._monitor.links):
             raise ActionError("A full sync is already under way.")
+        for node in (master, *replicas):
+            await slow_down(node.target.address)
+        return master, replicas
+
+    async def _force_full_sync(self, action: str) -> None:
+        master, replicas = await self._ready_for_full_sync()
         address = master.target.address
         diskless = "yes" if action == "sync-diskless" else "no"
         await ask(address, ("CONFIG", "SET", "repl-diskless-sync", diskless))
-        for node in (master, *replicas):
-            await slow_down(node.target.address)
         self._announce(_ON_ALL[action])
-        # A moment as master gives a replica a history that the real one has never heard of.
-        detour = ("MULTI",), ("REPLICAOF", "NO", "ONE"), ("REPLICAOF", *address), ("EXEC",)
         for replica in replicas:
-            await ask(replica.target.address, *detour)
+            await sync_loop.start_over(replica.target.address, address)
+
+    async def _stage_loop(self) -> None:
+        master, replicas = await self._ready_for_full_sync()
+        if not all(map(_is_streaming, replicas)):
+            raise ActionError("Heal the links first.")
+        self._announce(_ON_ALL["sync-loop"])
+        await sync_loop.stage_and_cure(self._monitor, master, replicas[0])
 
     async def _fail_over(self) -> None:
+        heir, master = self._heir(), self._master()
+        self._announce(_ON_ALL["failover"])
+        await self._stage.fail_over(master.target.address if master else None, heir.target.address)
+        if "link master" in heir.now.faults:
+            await _fault_link(heir, "heal")  # or it would come back when the node next follows
+
+    async def _crash(self) -> None:
+        """Kill the master at a moment when it has acknowledged writes that its heir lacks."""
+        if (master := self._master()) is None:
+            raise ActionError("There is no master to crash.")
+        heir = self._heir()
+        await _fault_link(heir, "cut")
+        try:
+            plan = f"{heir.name} is cut off for {_UNREPLICATED_S} s, and then {master.name} dies"
+            self._announce(f"{_ON_ALL['crash']}: {plan}")
+            await trio.sleep(_UNREPLICATED_S)
+            await self._stage.kill(master.target.address)
+        finally:
+            await _fault_link(heir, "heal")
+        if not any(probe.last.role == "sentinel" for probe in self._monitor.fleet.probes):
+            await self._stage.fail_over(None, heir.target.address)
+
+    def _heir(self) -> Probe:
         heirs = [probe for probe in self._nodes("replica") if probe.now.number("slave_priority")]
         if not heirs:
             raise ActionError("No replica can take over: it must be running and keep data on disk.")
         heir, master = max(heirs, key=lambda probe: probe.now.offset), self._master()
-        if "link master" in heir.now.faults or (master and not heir.now.link_is_up):
+        if master and not _is_streaming(heir):
             raise ActionError(f"{heir.name} is next in line, but its link is not streaming.")
-        self._announce(_ON_ALL["failover"])
-        await self._stage.fail_over(master.target.address if master else None, heir.target.address)
+        return heir
 
     def _master(self) -> Probe | None:
         masters = self._nodes("master")
@@ -130,3 +172,12 @@ class Controls:
 
     def _announce(self, deed: str) -> None:
         self._monitor.timeline.add("action", f"You {deed}")
+
+
+def _is_streaming(replica: Probe) -> bool:
+    return replica.now.link_is_up and "link master" not in replica.now.faults
+
+
+async def _fault_link(replica: Probe, fault: str) -> None:
+    """The replica holds the fault, so it lasts through a change of master."""
+    await ask(replica.target.address, ("DEBUG", "FAULT", "LINK", "MASTER", fault))

@@ -1,4 +1,4 @@
-"""`replnode demo`'s nodes: processes of a harness cluster."""
+"""Runs the nodes of `replnode demo` as the processes of a harness cluster."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import trio
 
-from replnode.dashboard.demo.cast import DIRECTIVES, MASTER
+from replnode.dashboard.demo.cast import DIRECTIVES, FIRST_MASTER
+from replnode.dashboard.demo.ledger import Ledger, Tally
 from replnode.dashboard.watch.target import Address, Target
 from replnode.harness import Cluster, HarnessError, Node
 
@@ -17,14 +18,15 @@ _FAILOVER_TIMEOUT_S = 5
 
 class LocalStage:
     def __init__(self) -> None:
-        self._cluster = Cluster(nodes=[DIRECTIVES[MASTER]])
+        self._cluster = Cluster(nodes=[DIRECTIVES[FIRST_MASTER]])
+        self.ledger = Ledger()
 
     def close(self) -> None:
         self._cluster.close()
 
     async def start_master(self) -> Target:
         await trio.to_thread.run_sync(self._cluster.start)
-        return _named(self._cluster.master, MASTER)
+        return _named(self._cluster.master, FIRST_MASTER)
 
     async def start_replica(self, name: str) -> Target:
         add = functools.partial(self._cluster.add_replica, **DIRECTIVES[name])
@@ -32,6 +34,9 @@ class LocalStage:
 
     async def find_master(self) -> Address:
         return self._cluster.master.address
+
+    async def tally(self) -> Tally:
+        return self.ledger.tally
 
     async def kill(self, node: Address) -> None:
         await _in_thread(self._node(node).kill)

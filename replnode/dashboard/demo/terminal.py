@@ -1,4 +1,4 @@
-"""The timeline in a terminal, above one line that shows the present."""
+"""Prints the timeline in a terminal, above one line that shows the present."""
 
 import os
 import shutil
@@ -7,6 +7,8 @@ from typing import TextIO
 
 import trio
 
+from replnode.dashboard.demo.ledger import Tally
+from replnode.dashboard.demo.show import Show
 from replnode.dashboard.watch.monitor import Monitor
 from replnode.dashboard.watch.probe import PERIOD_S
 from replnode.dashboard.watch.syncs import FullSync
@@ -42,7 +44,7 @@ class Terminal:
                 clock = time.strftime("%H:%M:%S", time.localtime(event.at_s))
                 self.say(f"{clock}  {event.text}", event.tone)
 
-    async def follow(self, monitor: Monitor) -> None:
+    async def follow(self, monitor: Monitor, show: Show) -> None:
         kept_s, quiet_lines = trio.current_time(), 0
         while True:
             await trio.sleep(PERIOD_S)
@@ -50,7 +52,7 @@ class Terminal:
             self.tell_news(monitor)
             if told != self._told or any(s.is_running for s in monitor.syncs.latest.values()):
                 quiet_lines = 0
-            if not (present := _present(monitor)):
+            if not (present := _present(monitor, show.tally)):
                 continue
             pause_s = _KEEP_S if quiet_lines < _STREAM_LINES else _KEEP_RARELY_S
             if trio.current_time() - kept_s >= pause_s:
@@ -66,7 +68,7 @@ class Terminal:
         self._output.flush()
 
 
-def _present(monitor: Monitor) -> str:
+def _present(monitor: Monitor, tally: Tally) -> str:
     if syncs := [sync for sync in monitor.syncs.latest.values() if sync.is_running]:
         if all(sync.phase == "window" for sync in syncs):
             waiting = ", ".join(sync.replica for sync in syncs)
@@ -77,7 +79,8 @@ def _present(monitor: Monitor) -> str:
         for probe in monitor.fleet.probes
     ]
     is_streaming = any(link.state == "stream" for link in monitor.links)
-    return "offsets   " + "   ".join(offsets) if is_streaming else ""
+    writes = f"acked {tally.acknowledged:,}  lost {tally.lost:,}"
+    return f"offsets   {'  '.join(offsets)}  {writes}" if is_streaming else ""
 
 
 def _progress(sync: FullSync) -> str:

@@ -1,4 +1,4 @@
-"""The demos' data: a fixed set of keys, and a steady trickle of writes to it."""
+"""Writes the demos' data, which is a fixed set of keys and a steady trickle of changes to them."""
 
 import contextlib
 import random
@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from replnode.dashboard.demo.ledger import Ledger
 from replnode.dashboard.watch.connection import Command, ask, connect
 from replnode.dashboard.watch.target import Address, Target
 from replnode.harness.errors import ReplyError
@@ -15,7 +16,7 @@ COUNTER = "visits"
 
 _VALUE_BYTES = 50
 _FILL_BATCH = 1000
-_WRITES_PER_ROUND = 5
+_KEYS_PER_WRITE = 4
 _ROUND_S = 0.1
 _ENTRY_OVERHEAD_BYTES = 4  # an RDB entry's type and two lengths
 
@@ -28,9 +29,7 @@ async def fill(master: Address) -> None:
         await ask(master, *map(_write, range(start, start + _FILL_BATCH)))
 
 
-async def keep_writing(
-    find_master: Callable[[], Awaitable[Address]], on_write: Callable[[], object] = lambda: None
-) -> None:
+async def keep_writing(find_master: Callable[[], Awaitable[Address]], ledger: Ledger) -> None:
     """Write about 7 kB a second to whichever node is master, through any outage."""
     while True:
         with contextlib.suppress(OSError, ReplyError):
@@ -38,9 +37,8 @@ async def keep_writing(
             await fill(master)
             async with connect(Target(master)) as connection:
                 while await find_master() == master:
-                    numbers = random.sample(range(KEY_COUNT), _WRITES_PER_ROUND)
-                    await connection.pipeline([("INCR", COUNTER), *map(_write, numbers)])
-                    on_write()
+                    numbers = random.sample(range(KEY_COUNT), _KEYS_PER_WRITE)
+                    await ledger.write(connection, [("INCR", COUNTER), *map(_write, numbers)])
                     await trio.sleep(_ROUND_S)
         await trio.sleep(_ROUND_S)
 

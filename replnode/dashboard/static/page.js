@@ -1,7 +1,7 @@
 // Asks for the state several times a second, draws it, and sends what the buttons ask for.
 import { h, render } from "./dom.js";
 import { backlog, lagChart } from "./lag.js";
-import { button, colour } from "./parts.js";
+import { button, colour, count, nodeName } from "./parts.js";
 import { isRunning, syncs } from "./syncs.js";
 import { topology } from "./topology.js";
 
@@ -23,6 +23,10 @@ function headline(state) {
   const hasMaster = state.nodes.some((node) => node.up && node.role === "master");
   const isUpToYou = state.has_controls && !hasMaster && !state.sentinels.length;
   const advice = isUpToYou ? ". Nothing takes writes until you restart or fail over" : "";
+  const looping = state.syncs.filter((sync) => isRunning(sync) && sync.attempt > 1 && !sync.channel);
+  const troubled = state.nodes.filter((node) => node.trouble).map((node) => node.name);
+  if (troubled.length) return ["bad", `${verb(troubled, "lacks its", "lack their")} master’s data`];
+  if (looping.length) return ["warn", `${verb(looping.map((sync) => sync.replica), "has", "have")} to sync all over again`];
   if (syncing.length) return ["sync", `${verb(syncing, "is", "are")} in a full sync`];
   if (down.length) return ["bad", `${verb(down, "is", "are")} down${advice}`];
   if (stuck.length) return ["warn", `${verb(stuck, "gets", "get")} no writes`];
@@ -34,7 +38,18 @@ function toolbar() {
   return [
     button("Diskless full sync", "sync-diskless", "", "The snapshot goes from the fork straight to the replicas"),
     button("Disk-based full sync", "sync-disk", "", "The snapshot is saved to a file, which is then sent"),
-    button("Fail over", "failover", "", "Make a replica the master"),
+    button("Sync loop and cure", "sync-loop", "", "Writes outrun a full sync again and again, until a second channel ends that"),
+    button("Fail over", "failover", "", "Let a replica catch up, and make it the master"),
+    button("Crash and fail over", "crash", "", "Kill the master while the replica that takes over is behind"),
+  ];
+}
+
+function writer(state) {
+  const { acknowledged, lost, writes_to } = state.writer;
+  const figure = (name, number, tone) => h("div", { class: tone }, h("dt", null, name), h("dd", { class: name }, count(number)));
+  return [
+    h("dl", null, figure("acknowledged", acknowledged), figure("lost", lost, lost ? "bad" : "good")),
+    writes_to ? h("p", null, "It writes to ", nodeName(state, writes_to)) : h("p.warn", null, "No write is getting through"),
   ];
 }
 
@@ -60,6 +75,8 @@ function showHeadline(tone, words) {
 function draw(state) {
   showHeadline(...headline(state));
   render(panel("toolbar"), state.has_controls && toolbar());
+  panel("writer").parentElement.hidden = !state.writer;
+  render(panel("writer"), state.writer && writer(state));
   render(panel("topology"), topology(state, panel("topology").clientWidth));
   render(panel("syncs"), syncs(state));
   render(panel("lag"), lagChart(state, panel("lag").clientWidth));
@@ -68,7 +85,7 @@ function draw(state) {
 }
 
 async function refresh() {
-  const state = await fetch("api/state", { signal: AbortSignal.timeout(TIMEOUT_MS) })
+  const state = await fetch("api/state?names=shown", { signal: AbortSignal.timeout(TIMEOUT_MS) })
     .then((response) => response.json())
     .catch(() => null);
   setTimeout(refresh, document.hidden || !state ? HIDDEN_PERIOD_MS : PERIOD_MS);
@@ -86,7 +103,7 @@ function showNotice(text) {
 async function act({ action, node }) {
   showNotice("");
   document.body.classList.add("busy");
-  const refusal = await fetch("api/action", {
+  const refusal = await fetch("api/action?names=shown", {
     method: "POST",
     headers: { "content-type": "application/json" },
     body: JSON.stringify({ action, node }),

@@ -5,10 +5,11 @@ import { bar, count, nodeName, seconds, size } from "./parts.js";
 const STEPS = [
   { phase: "window", title: "Window", hint: "Wait for more replicas", show: windowStep },
   { phase: "fork", title: "Fork", hint: "One snapshot for them all", show: forkStep },
-  { phase: "transfer", title: "Transfer", hint: "New writes wait behind it", show: transferStep },
+  { phase: "transfer", title: "Transfer", hint: "It is sent to each replica", show: transferStep },
   { phase: "load", title: "Load", hint: "It replaces the old data", show: loadStep },
 ];
 const MODES = { diskless: "diskless", disk: "disk-based" };
+const CHANNELS = { rdb: "RDB channel", dual: "dual channel" };
 const OUTCOMES = { done: "done", failed: "broke off" };
 // A transfer that outgrows its estimate by more than this is shown without one.
 const ESTIMATE_SLACK = 1.2;
@@ -17,6 +18,8 @@ const NEARLY_ALL = 0.98;
 export const isRunning = (sync) => !(sync.phase in OUTCOMES);
 
 export function syncs(state) {
+  // A node that has since become the master is left out.
+  const shown = state.syncs.filter((sync) => state.links.some((link) => link.replica === sync.replica));
   const heads = STEPS.map(({ phase, title, hint }, index) =>
     h(
       "div.step-head",
@@ -27,8 +30,8 @@ export function syncs(state) {
   );
   return [
     h("div.sync-row", null, h("div"), heads),
-    state.syncs.map((sync) => row(state, sync)),
-    !state.syncs.length && h("p.empty", null, "None has been seen yet."),
+    shown.map((sync) => row(state, sync)),
+    !shown.length && h("p.empty", null, "None has been seen yet."),
   ];
 }
 
@@ -41,13 +44,22 @@ function row(state, sync) {
     const filled = status === "past" || status === "failed" ? 1 : share;
     return h("div.step", { class: `${status} ${phase}` }, bar(filled), h("p", null, text));
   });
-  const summary = [MODES[sync.mode], OUTCOMES[sync.phase]].filter(Boolean).join(", ");
+  const attempt = sync.attempt > 1 && `attempt\u00a0${sync.attempt}`;
+  const summary = [CHANNELS[sync.channel] ?? MODES[sync.mode], attempt, OUTCOMES[sync.phase]].filter(Boolean).join(", ");
   return h(
     "div.sync-row",
     { "data-name": sync.replica },
     h("div", null, nodeName(state, sync.replica), h("p.quiet", null, summary)),
     steps,
+    sync.buffered_bytes > 0 && h("p.buffer.quiet", null, buffer(sync)),
   );
+}
+
+function buffer(sync) {
+  const room = size(sync.buffered_bytes);
+  return isRunning(sync)
+    ? `New writes do not wait on the master: the replica keeps them in a buffer of ${room}.`
+    : `The replica kept the new writes meanwhile, in a buffer of ${room}.`;
 }
 
 // A step gives [how far it is, or null if that is unknown; its caption].

@@ -52,13 +52,14 @@ function card(state, node) {
     : button("Restart", "start", node.name, "Start it again, with whatever is on its disk");
   return h(
     "article.card",
-    { class: role, "data-name": node.name },
+    { class: node.trouble ? `${role} troubled` : role, "data-name": node.name },
     h("div.title", null, nodeName(state, node.name), h("span.badge", null, role), state.has_controls && power),
     h("p.quiet", null, [node.server, node.address !== node.name && node.address].filter(Boolean).join(" · ")),
     node.role && figures(node),
     node.up && h("p.chips", null, persistence(node)),
     isOrphan && h("p.quiet", null, `follows ${upstream}`),
     node.problem && h("p.problem", null, node.problem),
+    node.trouble && h("p.problem", null, `It ${node.trouble}`),
   );
 }
 
@@ -93,9 +94,12 @@ function pipe(state, node) {
   const faults = link.faults.flatMap((words) => words.split(", "));
   const isHeld = link.state !== "down" && (faults.includes("hold") || faults.includes("blackhole"));
   const isCut = faults.includes("cut");
+  const sync = state.syncs.find((other) => other.replica === node.name);
+  const hasTwoChannels = sync?.channel && ["fork", "transfer", "load"].includes(link.state);
   const words = isCut ? "cut" : isHeld ? "held: nothing gets through" : LINK_WORDS[link.state];
   const details = [
     link.lag_bytes !== null && `${size(link.lag_bytes)} behind`,
+    hasTwoChannels && "and the stream beside it",
     ...faults.filter((fault) => fault !== "hold" && fault !== "cut").map(describeFault),
   ];
   const buttons = isHeld || isCut || faults.includes("hold")
@@ -110,13 +114,14 @@ function pipe(state, node) {
     h("p.state", null, words),
     h("p.quiet", null, details.filter(Boolean).join(" · ")),
     h("div.pipe"),
+    hasTwoChannels && !isHeld && h("div.pipe.second", { title: "New writes, which the replica keeps until it has loaded" }),
     h("div.buttons", null, state.has_controls && node.up && buttons),
   );
 }
 
 function describeFault(fault) {
   const rate = /^throttle (\d+)$/.exec(fault);
-  return rate ? `max ${size(Number(rate[1]))}/s` : fault;
+  return rate ? `max ${size(Number(rate[1]))}/s`.replaceAll(" ", "\u00a0") : fault;
 }
 
 function sentinels(state) {
