@@ -1,7 +1,5 @@
 """These commands delete, rename, copy and count keys of any type, and swap or empty databases."""
 
-from collections import deque
-
 from replnode.commands.common import announce_overwrite, delete, delete_even_if_lapsed
 from replnode.engine.arguments import NO_SUCH_KEY, SYNTAX_ERROR, integer_between
 from replnode.engine.session import Session
@@ -149,8 +147,6 @@ def _duplicate(value: Stored) -> Stored:
         return twin
     if isinstance(value, Set):
         return Set(value)
-    if isinstance(value, deque):
-        return deque(value)
     return value if isinstance(value, bytes) else value.copy()
 
 
