@@ -15,15 +15,14 @@ Both sides send arrays of strings, as requests are sent. The harness sends these
     hang-up [ID]                  close every application's connection, whatever its state,
                                   except where that rule holds a reply
     last-reply ID                 deliver the reply that the rule holds, and close behind it
+    marked 1|0                    whether all the replicas make themselves known at once
     ping
     decide CONNECTION ID          the rule that acts on its request; empty for none
-    identify CONNECTION 1|0       whether a replica may be the stranger
 
-All but `retire` and the last two are answered, in order, by `done RESULT...` or `error MESSAGE`.
+All but `retire` and `decide` are answered, in order, by `done RESULT...` or `error MESSAGE`.
 The server also sends these, when they happen:
 
     request TICKET NANOSECONDS CONNECTION NAME FAULT ID,ID... ARGUMENTS...
-    stranger CONNECTION           a new connection has opened as a replica would
     ran TICKET                    a request that was picked, or asked about, went to the server
     hit TICKET ID
 """
@@ -34,7 +33,6 @@ from collections.abc import Callable
 from replnode.faults import client_words
 from replnode.faults.clients import ClientFaults, shown
 from replnode.faults.conversation import Conversation, Stage
-from replnode.faults.peers import Peer
 from replnode.faults.rules import Quota, Rule
 from replnode.resp.encoder import encode_command
 from replnode.resp.numbers import parse_int
@@ -44,7 +42,7 @@ from replnode.resp.requests import Args
 # The driver closes a channel whose unsent output is larger than this.
 MAX_CHANNEL_BYTES = 256 * 1024 * 1024
 # These set no new fault, so a driver need not first catch up with its connections.
-CHORES = (b"decide", b"identify", b"ping", b"retire", b"release")
+CHORES = (b"decide", b"ping", b"retire", b"release")
 _MAX_RULES = 10_000
 
 
@@ -52,7 +50,7 @@ class Channel:
     """`write` sends bytes to the harness at once. A new channel takes the place of an old one."""
 
     def __init__(self, faults: ClientFaults, write: Callable[[bytes], None]) -> None:
-        self.recording = False
+        self.recording = self.has_marked_the_replicas = False
         self.rules: dict[bytes, Rule] = {}
         self._faults, self._write = faults, write
 
@@ -70,9 +68,6 @@ class Channel:
                 if (asker := self._conversation(number)) and asker.stage is Stage.ASKING:
                     asker.decide(asker.ticket, self.rules.get(rule_id))
                     asker.wake()
-            case [b"identify", number, is_replica]:
-                if asker := self._conversation(number):
-                    asker.identify(Peer.LIKELY_REPLICA if is_replica == b"1" else Peer.APPLICATION)
             case [b"retire", rule_id]:
                 if rule_id in self.rules:
                     self.rules[rule_id].quota.times = 0
@@ -94,7 +89,7 @@ class Channel:
         numbers = (b"%d" % number for number in (ticket, time.monotonic_ns(), sender.number))
         action = fault.action.value.encode() if fault else b""
         rule_ids = b",".join(rule.id for rule in asked)
-        self.tell(b"request", *numbers, sender.name, action, rule_ids, *shown(args))
+        self.tell(b"request", *numbers, sender.who.name, action, rule_ids, *shown(args))
 
     def tell(self, *words: bytes) -> None:
         self._write(encode_command(list(words)))
@@ -119,10 +114,12 @@ class Channel:
                 return [str(client_words.obey_client(faults, rest)).encode()]
             case [b"record", switch]:
                 self.recording = switch == b"1"
+            case [b"marked", switch]:
+                self.has_marked_the_replicas = switch == b"1"
             case [b"hang-up", *spared]:
                 for conversation in faults.applications(None):
                     if not any(map(conversation.holds_reply_for, spared)):
-                        conversation.abort()
+                        conversation.is_dropped = True
             case [b"last-reply", rule_id]:
                 for conversation in faults.applications(None):
                     if conversation.holds_reply_for(rule_id):

@@ -40,12 +40,12 @@ def obey_client(faults: ClientFaults, words: Args) -> Reply:
             faults.release(rule)
             reply = rule.hits
         case ["drop" | "half-open" as verb]:
-            hit = [found for found in faults.applications(name) if not found.half_open]
+            hit = [found for found in faults.applications(name) if not found.is_silenced]
             for conversation in hit:
                 if verb == "drop":
-                    conversation.abort()
+                    conversation.is_dropped = True
                 else:
-                    conversation.half_open = True
+                    conversation.is_silenced = True
             reply = len(hit)
         case ["heal"]:
             faults.heal_clients(name)

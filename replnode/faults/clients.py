@@ -12,7 +12,7 @@ from typing import Protocol
 
 from replnode.faults.conversation import Conversation, Stage
 from replnode.faults.link import LinkFault
-from replnode.faults.peers import Peer
+from replnode.faults.peers import IN_DOUBT, Identity, Peer
 from replnode.faults.rules import Rule, first_due
 from replnode.resp.replies import CommandError, text
 from replnode.resp.requests import Args
@@ -29,6 +29,7 @@ class Watcher(Protocol):
     """The harness, which counts requests across nodes. See `replnode.faults.channel`."""
 
     recording: bool
+    has_marked_the_replicas: bool
     rules: dict[bytes, Rule]
 
     def show_request(
@@ -52,8 +53,13 @@ class ClientFaults:
         self._recorded_bytes = 0
         self._rule_numbers, self._tickets = itertools.count(1), itertools.count(1)
 
-    def converse(self, number: int, wake: Callable[[], None]) -> Conversation:
-        conversation = self.conversations[number] = Conversation(self, number, wake)
+    @property
+    def knows_its_replicas(self) -> bool:
+        return self.watcher is not None and self.watcher.has_marked_the_replicas
+
+    def converse(self, number: int, who: Identity, wake: Callable[[], None]) -> Conversation:
+        conversation = self.conversations[number] = Conversation(self, number, who, wake)
+        conversation.refresh()
         return conversation
 
     def apply(self) -> None:
@@ -66,10 +72,8 @@ class ClientFaults:
             or any(not rule.quota.spent for rule in self._all_rules())
         )
         for conversation in list(self.conversations.values()):
-            if watcher is None:  # it can no longer answer
-                conversation.identify(Peer.LIKELY_REPLICA)
-                if conversation.stage is Stage.ASKING:
-                    conversation.decide(conversation.ticket, None)
+            if watcher is None and conversation.stage is Stage.ASKING:  # nobody will answer
+                conversation.decide(conversation.ticket, None)
             conversation.refresh()
             conversation.wake()
 
@@ -100,12 +104,12 @@ class ClientFaults:
         self.apply()
 
     def applications(self, name: bytes | None) -> list[Conversation]:
-        """Connections that are still in doubt count, since other peers soon say who they are."""
+        """These include the connections that have yet to say who they are."""
         return [
             conversation
             for conversation in self.conversations.values()
-            if conversation.peer in (Peer.APPLICATION, Peer.NEW, Peer.LIKELY_REPLICA)
-            and name in (None, conversation.name)
+            if conversation.who.peer in (Peer.APPLICATION, *IN_DOUBT)
+            and name in (None, conversation.who.name)
         ]
 
     def record(self, on: bool) -> None:
@@ -130,12 +134,6 @@ class ClientFaults:
         return dataclasses.replace(
             general, **{field: value for field, value in dataclasses.asdict(own).items() if value}
         )
-
-    def ask_about_stranger(self, conversation: Conversation) -> bool:
-        if self.watcher is None or not self.active:
-            return False
-        self.watcher.tell(b"stranger", b"%d" % conversation.number)
-        return True
 
     def consider(self, conversation: Conversation, args: Args) -> None:
         if not self.active:
@@ -177,13 +175,13 @@ class ClientFaults:
         return [
             rule
             for rule in rules.values()
-            if not rule.quota.spent and rule.matches(args, sender.name, keys)
+            if not rule.quota.spent and rule.matches(args, sender.who.name, keys)
         ]
 
     def _record(
         self, recorded: deque[tuple[int, bytes, Args]], sender: Conversation, args: Args
     ) -> None:
-        recorded.append((sender.number, sender.name, args))
+        recorded.append((sender.number, sender.who.name, args))
         self._recorded_bytes += size_of(args)
         while self._recorded_bytes > _MAX_RECORDED_BYTES:
             self._recorded_bytes -= size_of(recorded.popleft()[2])

@@ -15,6 +15,9 @@ which bytes are the reply. The stages of such a request are:
     RUNNING -> HOLDING_REPLY  by hold-reply or delay; then FREE when released or due
 
 Lose-request ends the connection from PICKED, and lose-reply from RUNNING.
+
+A connection may be dropped or silenced before it has said who it is. That is only noted, and takes
+effect if it turns out to be an application's.
 """
 
 import enum
@@ -24,7 +27,7 @@ from typing import Protocol
 
 from replnode.faults import peers
 from replnode.faults.link import LinkFault, Shaper
-from replnode.faults.peers import Peer
+from replnode.faults.peers import IN_DOUBT, Identity, Peer
 from replnode.faults.rules import Action, Rule
 from replnode.resp.requests import Args
 
@@ -34,11 +37,11 @@ _REFUSED_COMMAND = [b"REPLNODE-FAULT"]
 _REFUSED_EXEC = [b"EXEC", b"REPLNODE-FAULT"]
 _MAX_QUEUED_REMEMBERED = 10_000
 _MAX_KEY_BYTES = 1024
+_DOUBT_S = 1.0  # all but applications say who they are at once, so a longer silence tells too
 
 
 class Stage(enum.Enum):
     FREE = enum.auto()
-    IDENTIFYING = enum.auto()  # the harness must say whether a replica may have sent this
     ASKING = enum.auto()
     PICKED = enum.auto()
     HOLDING_REQUEST = enum.auto()
@@ -46,16 +49,16 @@ class Stage(enum.Enum):
     HOLDING_REPLY = enum.auto()
 
 
-_WAITING_ON_A_FAULT = (Stage.IDENTIFYING, Stage.ASKING, Stage.HOLDING_REQUEST, Stage.HOLDING_REPLY)
+_WAITING_ON_A_FAULT = (Stage.ASKING, Stage.HOLDING_REQUEST, Stage.HOLDING_REPLY)
 
 
 class Referee(Protocol):
     """The faults in force on the server."""
 
-    def condition_of(self, peer: Peer, name: bytes) -> LinkFault: ...
+    @property
+    def knows_its_replicas(self) -> bool: ...
 
-    def ask_about_stranger(self, conversation: "Conversation") -> bool:
-        """True if `identify` will be called with the answer."""
+    def condition_of(self, peer: Peer, name: bytes) -> LinkFault: ...
 
     def consider(self, conversation: "Conversation", args: Args) -> None:
         """Call `decide`, or `await_decision` now and `decide` later, or neither to let it pass."""
@@ -67,15 +70,16 @@ class Referee(Protocol):
 class Conversation:
     """`wake` is called when something other than its driver has changed what it will do."""
 
-    def __init__(self, referee: Referee, number: int, wake: Callable[[], None]) -> None:
-        self.number, self.wake = number, wake
-        self.peer, self.name = Peer.NEW, b""
+    def __init__(
+        self, referee: Referee, number: int, who: Identity, wake: Callable[[], None]
+    ) -> None:
+        self.number, self.who, self.wake = number, who, wake
         self.transaction: list[Args] | None = None  # what MULTI has queued, for the keys of EXEC
-        self.half_open = False
+        self.is_dropped = self.is_silenced = False
         self.stage = Stage.FREE
         self.ticket = 0  # the referee's number for the request that is being judged
         self._referee = referee
-        self._unsent_openings = peers.REPLICA_OPENINGS
+        self._doubt_ends_s = math.inf
         self._rule: Rule | None = None
         self._shaper = Shaper()
         self._held: list[bytes] = []
@@ -87,6 +91,10 @@ class Conversation:
     @property
     def queued_bytes(self) -> int:
         return self._shaper.queued_bytes + self._held_bytes
+
+    @property
+    def half_open(self) -> bool:
+        return self.is_silenced and self.who.peer in (Peer.APPLICATION, Peer.NEW)
 
     @property
     def silent(self) -> bool:
@@ -105,28 +113,25 @@ class Conversation:
     @property
     def finished(self) -> bool:
         """The driver must close the client's socket, once it has written what it pulled."""
-        return self._aborted or (self._closing and not self.silent and not self.queued_bytes)
+        return self.aborted or (self._closing and not self.silent and not self.queued_bytes)
 
     @property
     def aborted(self) -> bool:
         """The driver must close the client's socket without writing any more."""
-        return self._aborted
+        return self._aborted or (self.is_dropped and self.who.peer is Peer.APPLICATION)
 
     @property
     def at_ease(self) -> bool:
         """Nothing of a fault is left here, so that a node may stop driving this."""
+        is_struck = (self.is_dropped or self.is_silenced) and self.who.peer in IN_DOUBT
         return self.stage is Stage.FREE and not (
-            self.queued_bytes or self.silent or self._closing or self._aborted
+            self.queued_bytes or self.silent or self._closing or self.aborted or is_struck
         )
 
-    def greeted(self) -> None:
-        """The connection has opened with the harness's greeting."""
-        self.peer, self.half_open = Peer.HARNESS, False
-
-    def glance(self, first_bytes: bytes) -> None:
-        """Show a new connection's first bytes, before any request in them is judged."""
-        if self.peer is Peer.NEW and peers.opens_like_a_sentinel(first_bytes):
-            self.peer = Peer.SENTINEL
+    def glance(self, data: bytes) -> None:
+        """Show all input as it is read, before any request in it is judged."""
+        if self.who.peer is Peer.NEW:
+            self.who.peer = peers.opening_with(data)
             self.refresh()
 
     def judge(self, args: Args, idle: bool) -> Args | None:
@@ -134,15 +139,15 @@ class Conversation:
 
         `idle` says that all the earlier requests are answered, and their replies given to `reply`.
         """
-        if self._closing or self._aborted or self.silent:
+        if self._closing or self.aborted or self.silent:
             return None
         if self.stage is Stage.FREE:
             if not args:
                 return args
             self._recognise(args)
-            if self.stage is not Stage.FREE or self._aborted or self.silent:
+            if self.aborted or self.silent:
                 return None
-            if self.peer is Peer.APPLICATION:
+            if self.who.peer is Peer.APPLICATION:
                 self._referee.consider(self, args)
             if self.stage is Stage.FREE:
                 self._follow_transaction(args)
@@ -154,12 +159,6 @@ class Conversation:
         if args:
             self._recognise(args)
             self._follow_transaction(args)
-
-    def identify(self, peer: Peer) -> None:
-        if self.stage is Stage.IDENTIFYING:
-            self.peer, self.stage = peer, Stage.FREE
-            self.refresh()
-            self.wake()
 
     def await_decision(self, ticket: int) -> None:
         self.ticket, self.stage = ticket, Stage.ASKING
@@ -190,7 +189,7 @@ class Conversation:
 
     def push(self, data: bytes, now_s: float) -> None:
         """Take output that answers no request."""
-        if not data or self._closing or self._aborted or self.half_open:
+        if not data or self._closing or self.aborted or self.half_open:
             return
         if self.stage is Stage.HOLDING_REPLY:
             self._held.append(data)
@@ -200,6 +199,8 @@ class Conversation:
 
     def pull(self, now_s: float) -> bytes:
         """The next bytes for the client, or nothing if none are due."""
+        if self.who.peer in IN_DOUBT:
+            self._weigh_silence(now_s)
         is_released = self._rule is not None and self._rule.released
         if self.stage is Stage.HOLDING_REPLY and (is_released or now_s >= self._held_until_s):
             self._pay_hit()
@@ -216,11 +217,15 @@ class Conversation:
 
     def next_due_s(self) -> float:
         held_until_s = self._held_until_s if self.stage is Stage.HOLDING_REPLY else math.inf
-        return math.inf if self.half_open else min(self._shaper.next_due(), held_until_s)
+        due_s = math.inf if self.half_open else min(self._shaper.next_due(), held_until_s)
+        return min(due_s, self._doubt_ends_s) if self.who.peer in IN_DOUBT else due_s
 
     def refresh(self) -> None:
         """Take up the faults that are in force now."""
-        self._shaper.fault = self._referee.condition_of(self.peer, self.name)
+        who = self.who
+        if who.peer is Peer.POSSIBLE_REPLICA and self._referee.knows_its_replicas:
+            who.peer = Peer.APPLICATION
+        self._shaper.fault = self._referee.condition_of(who.peer, who.name)
         if self._shaper.fault.cut and not self.half_open:
             self._aborted = True
         if self._rule is not None and self._rule.released:
@@ -248,24 +253,19 @@ class Conversation:
         self.stage, self._closing = Stage.FREE, True
 
     def _recognise(self, args: Args) -> None:
-        before = self.peer, self.name
-        if (name := peers.name_given_by(args)) is not None:
-            self.name = name
-        if self.peer is not Peer.HARNESS and (revealed := peers.revealed_by(args)):
-            self.peer = revealed
-        elif self.peer is Peer.NEW or self.peer is Peer.LIKELY_REPLICA:
-            opening = args[0].upper()
-            if opening not in self._unsent_openings:
-                self.peer = Peer.APPLICATION
-            elif self.peer is Peer.NEW:
-                self.peer = Peer.LIKELY_REPLICA
-                if self._referee.ask_about_stranger(self):
-                    self.stage = Stage.IDENTIFYING
-            if self.peer is Peer.LIKELY_REPLICA and self.stage is Stage.FREE:
-                self._unsent_openings = self._unsent_openings[
-                    self._unsent_openings.index(opening) + 1 :
-                ]
-        if (self.peer, self.name) != before:
+        if self.who.note(args):
+            self.refresh()
+
+    def _weigh_silence(self, now_s: float) -> None:
+        """An idle application must see its connection close, though it never said who it is."""
+        who = self.who
+        is_cut = who.peer is not Peer.NEW and self._referee.condition_of(Peer.APPLICATION, b"").cut
+        if not (self.is_dropped or is_cut):
+            self._doubt_ends_s = math.inf
+        elif now_s < self._doubt_ends_s:
+            self._doubt_ends_s = min(self._doubt_ends_s, now_s + _DOUBT_S)
+        else:
+            who.peer = Peer.APPLICATION
             self.refresh()
 
     def _act(self, args: Args, idle: bool) -> Args | None:

@@ -1,7 +1,7 @@
 """One client's socket on a node: it reads the requests, runs them, and writes the replies.
 
-Both directions are bounded here. While client faults are on, an `Interposer` stands between the
-connection and its socket; without one, faults cost a connection nothing.
+While client faults are on, an `Interposer` stands between the connection and its socket. Without
+one, all that faults cost a connection is a look at its first bytes, which tell whose it is.
 """
 
 import errno
@@ -13,14 +13,14 @@ import time
 from typing import Protocol
 
 from replnode import log
-from replnode.commands.admin.clients import client_type, describe
-from replnode.engine.core import UNAUTHENTICATED_BYTES, Engine
+from replnode.engine.core import Engine
 from replnode.engine.session import Kind, Link
-from replnode.faults.peers import HARNESS_GREETING
+from replnode.faults.peers import HARNESS_GREETING, Peer, coming_from, opening_with
 from replnode.native import loops
 from replnode.resp.encoder import encode_reply
 from replnode.resp.replies import CommandError
 from replnode.resp.requests import Args, ProtocolError, RequestParser
+from replnode.server.client_limits import ClientLimits
 from replnode.server.client_loop import ClientLoop
 from replnode.server.client_socket import NOT_READY, READ_BYTES, hang_up
 from replnode.server.poller import READABLE, WRITABLE
@@ -50,7 +50,7 @@ class Connection(Link):
         super().__init__()
         self._socket, self._loop, self._engine = sock, loop, engine
         self._executor, self._config = engine.executor, engine.config
-        self._sessions, self._counts = engine.sessions, engine.stats.counts
+        self._sessions, self._limits = engine.sessions, ClientLimits(engine)
         self._resting = loop.resting
         self.descriptor = sock.fileno()
         self._describe_ends()
@@ -62,8 +62,7 @@ class Connection(Link):
         self._may_rest = loops is not None and not isinstance(sock, ssl.SSLSocket)
         self._running = self._closed = self._awaiting_room = False
         self._close_reason: str | None = None  # set while the last replies leave
-        self._over_soft_limit_since_s: float | None = None
-        self.has_spoken = self.is_the_harness = False
+        self.peer = coming_from(self.host)
         self.interposer: Interposer | None = None
         self.session = engine.open_session(Kind.CLIENT, self)
         loop.watch(self.descriptor, self._on_ready)
@@ -149,7 +148,7 @@ class Connection(Link):
     def serve_input(self) -> None:
         self.advance()
         if self.session.transaction is not None or not self._parser.drained:
-            self._enforce_input_limit()
+            self._close_for(self._limits.check_input(self.session, self._parser.buffered_bytes))
 
     def advance(self) -> None:
         """Run the requests that have arrived, as far as the session can."""
@@ -176,7 +175,8 @@ class Connection(Link):
                     self.position = self._executor.run(session, self.commands, self.position)
                 elif not self.interposer.run_next():
                     break
-                if len(output) >= self._engine.least_output_limit or self._over_soft_limit_since_s:
+                is_large = len(output) >= self._engine.least_output_limit
+                if is_large or self._limits.over_soft_limit_since_s:
                     self.enforce_output_limit()
         except ProtocolError as error:
             self._refuse(error)
@@ -226,25 +226,8 @@ class Connection(Link):
 
     def enforce_output_limit(self) -> None:
         """Replication applies a replica's limit, since most of its output is in the backlog."""
-        size = self.pending_bytes
-        if self.session.kind is not Kind.CLIENT or self._closed:
-            return
-        limit = self._config.client_output_buffer_limit[client_type(self.session)]
-        too_much = size > UNAUTHENTICATED_BYTES and self._is_stranger()
-        over = "hard" if too_much or 0 < limit.hard_bytes <= size else None
-        if not 0 < limit.soft_bytes <= size:
-            self._over_soft_limit_since_s = None
-        elif self._over_soft_limit_since_s is None:
-            self._over_soft_limit_since_s = time.monotonic()
-        elif time.monotonic() - self._over_soft_limit_since_s > limit.soft_seconds:
-            over = over or "soft"
-        if over:
-            log.warning(
-                f"Client {describe(self.session)} scheduled to be closed ASAP for overcoming of "
-                "output buffer limits."
-            )
-            self._counts["client_output_buffer_limit_disconnections"] += 1
-            self.close(f"its output passed the {over} client-output-buffer-limit")
+        if self.session.kind is Kind.CLIENT and not self._closed:
+            self._close_for(self._limits.check_output(self.session, self.pending_bytes))
 
     def take_input(self, data: bytes) -> None:
         session = self.session
@@ -252,8 +235,8 @@ class Connection(Link):
             self._loop.unflushed[self] = None
             return
         self._stop_resting()
-        if not self.has_spoken:
-            self.has_spoken, self.is_the_harness = True, data.startswith(HARNESS_GREETING)
+        if self.peer is Peer.NEW:
+            self.peer = opening_with(data)
             if not (data := data.removeprefix(HARNESS_GREETING)):
                 return
         self._loop.bytes_read += len(data)
@@ -303,26 +286,16 @@ class Connection(Link):
             and self._executor.fast_path_for(session) is not None
             and self._parser.drained
             and not (self.commands or self._running or session.block or session.closing)
-            and self._over_soft_limit_since_s is None
+            and self._limits.over_soft_limit_since_s is None
         )
 
     def _stop_resting(self) -> None:
         if self._resting.get(self.descriptor) is self:  # once closed, the number may be another's
             del self._resting[self.descriptor]
 
-    def _enforce_input_limit(self) -> None:
-        session = self.session
-        size = self._parser.buffered_bytes
-        if session.transaction is not None:
-            size += session.transaction.size_bytes
-        stranger = self._is_stranger()
-        if size > (UNAUTHENTICATED_BYTES if stranger else self._config.client_query_buffer_limit):
-            log.warning(f"Closing client that reached max query buffer length: {describe(session)}")
-            self._counts["client_query_buffer_limit_disconnections"] += 1
-            self.close("its input passed client-query-buffer-limit")
-
-    def _is_stranger(self) -> bool:
-        return not self.session.authenticated and self._engine.accounts.needs_password()
+    def _close_for(self, breach: str | None) -> None:
+        if breach is not None:
+            self.close(breach)
 
     def _refuse(self, error: ProtocolError) -> None:
         reply = self._executor.reject(

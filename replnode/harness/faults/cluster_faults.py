@@ -11,6 +11,7 @@ from replnode.faults.client_words import client_name
 from replnode.harness.errors import HarnessError
 from replnode.harness.faults.clients import Clients
 from replnode.harness.faults.director import Director
+from replnode.harness.faults.marks import marking_arguments
 from replnode.harness.faults.recording import Scope
 from replnode.harness.node.node import Node
 from replnode.resp.replies import CommandError
@@ -68,7 +69,7 @@ class ClusterFaults:
             self._tell_others(node)
             if node._relay:
                 self._part(node)
-        return []
+        return marking_arguments(node)
 
     def node_returned(self, node: Node) -> None:
         self._director.node_returned(node)

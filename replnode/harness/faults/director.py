@@ -9,18 +9,17 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from replnode.faults.rules import Action, Quota, first_due
-from replnode.harness.errors import HarnessError, ReplyError
+from replnode.harness.errors import HarnessError
+from replnode.harness.faults.marks import marking_arguments
 from replnode.harness.faults.recording import Recording, Request, Scope
 from replnode.harness.faults.switchboard import Switchboard
 from replnode.harness.node.node import Node
 from replnode.resp.requests import Args
 
 _PATIENCE_S = 1.0  # for a node that may be asleep, where its answer only makes news fresher
-_ATTACHING = (b"connecting", b"handshake", b"sync")
 _MAX_TRACKED = 100_000
 
 
@@ -68,7 +67,6 @@ class Director:
         self._connection_numbers: dict[tuple[Node, bytes], int] = {}
         self._next_connection = itertools.count(1)
         self._in_doubt: dict[tuple[Node, bytes], Request] = {}  # not yet run or hit, by ticket
-        self._inquirer = ThreadPoolExecutor(1, "replnode-faults")
 
     def add(self, fault: Standing) -> None:
         with self._changing:
@@ -162,6 +160,9 @@ class Director:
                 for table in (self._connection_numbers, self._in_doubt):
                     for key in [key for key in table if key[0] is node]:
                         del table[key]
+            if not marking_arguments(node):
+                for other in self._board.connected():
+                    self._board.call([(other, [b"marked", b"0"])], _PATIENCE_S)
             if node._relay:  # it can take faults before its server takes a request
                 self.node_returned(node)
 
@@ -181,7 +182,6 @@ class Director:
 
     def close(self) -> None:
         self._board.close()
-        self._inquirer.shutdown(cancel_futures=True)
         with self.changed:
             for fault in self._standing.values():
                 fault.ended = True
@@ -208,7 +208,8 @@ class Director:
         except ConnectionError:  # it is starting or dying
             return
         faults = [fault for fault in self._standing.values() if fault.reaches(node)]
-        words = [self._words_to_set(f, node) for f in faults if not (f.action and f.quota.spent)]
+        words = [[b"marked", b"%d" % all(map(marking_arguments, self._nodes()))]]
+        words += [self._words_to_set(f, node) for f in faults if not (f.action and f.quota.spent)]
         words += [[b"record", b"1"]] if self._recording.reaches(node) else []
         self._board.call((node, each) for each in words)
 
@@ -253,8 +254,6 @@ class Director:
                     self._in_doubt[node, ticket] = hit
                 if fault := self._standing.get(rule_id):
                     fault.hits, fault.latest = fault.hits + 1, hit or fault.latest
-            case [b"stranger", connection]:
-                self._inquirer.submit(self._identify, node, connection)
 
     def _stop_or_decide(self, request: Request, connection: bytes, rule_ids: Args) -> None:
         for rule in map(self._standing.get, rule_ids):
@@ -285,27 +284,6 @@ class Director:
                 del numbers[next(iter(numbers))]
         return numbers[node, connection]
 
-    def _identify(self, node: Node, connection: bytes) -> None:
-        """A replica opens with PING or AUTH, as an application may. Only the replicas can tell."""
-        is_replica = False
-        try:
-            is_replica = any(_is_attaching(n, node) for n in self._nodes() if n is not node)
-        finally:
-            self._board.send(node, b"identify", connection, b"%d" % is_replica)
-
 
 def _is_deaf(node: Node) -> bool:
     return node.frozen and not node._relay
-
-
-def _is_attaching(replica: Node, upstream: Node) -> bool:
-    if replica.frozen:
-        return False
-    try:
-        with replica._connect(timeout=_PATIENCE_S) as client:
-            role = client.execute("ROLE")
-    except TimeoutError:  # with TLS, Redis serves nobody while it awaits its master's PONG
-        return not replica.is_replnode
-    except (OSError, ReplyError):
-        return False
-    return bool(role[0] == b"slave" and role[2] == upstream.port and role[3] in _ATTACHING)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from replnode.faults.clients import ClientFaults
 from replnode.faults.conversation import Conversation, Stage
 from replnode.faults.link_table import names_of
-from replnode.faults.peers import HARNESS_GREETING, is_fault_command
+from replnode.faults.peers import HARNESS_GREETING, Peer, is_fault_command
 from replnode.harness.relay.replies import ReplyTracker
 from replnode.resp.encoder import encode_command, encode_reply
 from replnode.resp.numbers import parse_int
@@ -41,7 +41,6 @@ class ClientFlow:
         self._forwarded = self._next_start = 0  # counted from the connection's first byte
         self._replies = ReplyTracker()
         self._fault_command: Args | None = None  # it is with the server
-        self._has_spoken = False
 
     @property
     def replica_names(self) -> tuple[str, ...]:
@@ -66,11 +65,9 @@ class ClientFlow:
             if self.outlet.half_open:
                 self.outlet.abort()
             return
-        if not self._has_spoken and data.startswith(HARNESS_GREETING):
-            self.outlet.greeted()
+        if self.outlet.who.peer is Peer.NEW:
+            self.outlet.glance(data)
             data = data.removeprefix(HARNESS_GREETING)
-        self._has_spoken = True
-        self.outlet.glance(data)
         if not self.outlet.half_open:
             self.unforwarded += data
             self._parse(data)
@@ -129,6 +126,7 @@ class ClientFlow:
         conversation, idle = self.outlet, self._replies.idle
         command = args[0].upper() if args else b""
         if command in (b"PSYNC", b"SYNC"):
+            conversation.overhear(args)
             self.asks_to_sync = idle and conversation.at_ease
             return None
         if command == b"REPLCONF":

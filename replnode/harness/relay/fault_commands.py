@@ -9,7 +9,7 @@ from replnode.harness.relay.link_flow import LinkFlow
 from replnode.harness.relay.passage import Passage
 from replnode.resp.replies import OK, CommandError, Reply, raw, text
 from replnode.resp.requests import Args
-from replnode.server.client_keys import keys_of
+from replnode.server.faults.keys import keys_of
 
 INSIDE_THE_SERVER = ("clock", "disk", "sync", "memory")
 

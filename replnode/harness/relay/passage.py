@@ -100,7 +100,6 @@ class Passage:
         flow, server = self.flow, self._server
         server.write(flow.for_server())
         if isinstance(flow, ClientFlow) and flow.asks_to_sync:
-            flow.outlet.greeted()  # it is no application's, whatever it sent before
             self.flow = flow = LinkFlow(flow.replica_names, self._links, flow.unforwarded)
             server.write(flow.for_server())
         if self._client_ended and not (self._server_told or flow.owes_the_server or server.unsent):

@@ -18,6 +18,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from replnode.faults.channel import CHORES
+from replnode.faults.peers import Identity, coming_from
 from replnode.harness.backends.process.ports import LOOPBACK, ReservedPort
 from replnode.harness.client import Argument
 from replnode.harness.relay.channel_end import ChannelEnd
@@ -177,7 +178,8 @@ class Relay:
 
     def _make_passage(self, client: socket.socket, number: int) -> Passage:
         host, faults = client.getpeername()[0], self._faults
-        conversation = faults.clients.converse(number, lambda: self._restless.add(number))
+        who = Identity(coming_from(host))
+        conversation = faults.clients.converse(number, who, lambda: self._restless.add(number))
         if self._client_tls is not None:
             client = self._client_tls.wrap_socket(client, True, do_handshake_on_connect=False)
         flow = ClientFlow(conversation, faults.clients, self._obey, host)

@@ -10,7 +10,7 @@ import time
 from replnode.engine.core import Engine
 from replnode.faults.clients import ClientFaults
 from replnode.faults.conversation import Stage
-from replnode.faults.peers import Peer, is_sentinel_name
+from replnode.faults.peers import IN_DOUBT, REPLICA_OPENINGS, Identity, Peer, is_sentinel_name
 from replnode.resp.requests import Args
 from replnode.server.client_loop import ClientLoop
 from replnode.server.client_socket import BufferedSocket, hang_up
@@ -30,12 +30,13 @@ class ClientUnderFaults:
         self._faults, self._loop, self._executor = faults, loop, engine.executor
         self._socket = BufferedSocket(connection.lend_socket())
         self.descriptor = connection.descriptor  # the compiled round looks at it
-        self._conversation = faults.converse(self._session.id, self._wake)
+        self._conversation = faults.converse(self._session.id, _identity(connection), self._wake)
         self._unanswered: Args | None = None  # let through, and running or paused
         self._events = 0
         self._is_open = self._has_socket = True
         self._is_stalled = self._input_ended = False
-        self._learn_history()
+        if (transaction := self._session.transaction) is not None:
+            self._conversation.transaction = [args for _, args in transaction.queue]
         self._watch()
 
     @property
@@ -43,8 +44,8 @@ class ClientUnderFaults:
         return self._conversation.queued_bytes + len(self._socket.unsent)
 
     def read_greeting(self) -> None:
-        """A connection that the harness has just made must not be taken for an application's."""
-        if not self._connection.has_spoken:
+        """A connection that the harness has just made must not be counted as an application's."""
+        if self._conversation.who.peer is Peer.NEW:
             self._on_ready(READABLE)
 
     def run_next(self) -> bool:
@@ -107,25 +108,14 @@ class ClientUnderFaults:
         elif self._is_needless():
             self._let_go()
             self._connection.output[:0] = socket.unsent
-            self._connection.is_the_harness = conversation.peer is Peer.HARNESS
+            self._connection.peer = conversation.who.peer
             self._connection.take_socket_back()
         else:
             self._watch()
 
-    def _learn_history(self) -> None:
-        session, conversation = self._session, self._conversation
-        conversation.name = session.name
-        if session.transaction is not None:
-            conversation.transaction = [args for _, args in session.transaction.queue]
-        if is_sentinel_name(session.name):
-            conversation.peer = Peer.SENTINEL
-        elif session.last_command is not None:
-            conversation.peer = Peer.APPLICATION
-        conversation.refresh()
-
     def _is_needless(self) -> bool:
         conversation = self._conversation
-        is_spared = conversation.peer in (Peer.HARNESS, Peer.REPLICA)
+        is_spared = conversation.who.peer is Peer.SPARED
         is_unsettled = self._unanswered is not None or not conversation.at_ease
         return (is_spared or not self._faults.active) and not is_unsettled
 
@@ -149,11 +139,11 @@ class ClientUnderFaults:
             if conversation.half_open:
                 conversation.abort()
             connection.read_nothing(0)
-        elif self._is_open and not (conversation.half_open and connection.has_spoken):
-            conversation.glance(data)
+            return
+        conversation.glance(data)
+        if self._is_open and not conversation.half_open:
             connection.take_input(data)
-            if connection.is_the_harness:
-                conversation.greeted()
+            if conversation.who.peer is Peer.SPARED:
                 self.flush()
 
     def _watch(self) -> None:
@@ -181,3 +171,14 @@ class ClientUnderFaults:
         self._loop.alarms.pop(self, None)
         del self._faults.conversations[self._conversation.number]
         del self._conversation  # it points back here, and the collector skips old objects
+
+
+def _identity(connection: Connection) -> Identity:
+    """The node has noted how the connection opened, but not the requests since then."""
+    session, peer = connection.session, connection.peer
+    last = session.last_command.name.upper().encode() if session.last_command else None
+    if is_sentinel_name(session.name):
+        peer = Peer.SENTINEL
+    elif peer in IN_DOUBT and last not in (None, *REPLICA_OPENINGS):
+        peer = Peer.APPLICATION
+    return Identity(peer, session.name)

@@ -1,0 +1,42 @@
+"""Makes a cluster's nodes known as replicas from the moment that they connect to one another.
+
+`replnode.faults.peers` describes the two marks. Where some node can have neither, every node must
+let a new connection's opening PING and AUTH pass.
+"""
+
+import functools
+import socket
+
+from replnode.faults.peers import REPLICA_SOURCE
+from replnode.harness.backends.process.ports import LOOPBACK
+from replnode.harness.backends.process.programs import find_program, version_of
+from replnode.harness.backends.runtime import ProcessRuntime
+from replnode.harness.node.node import Node
+
+_FIRST_WITH_A_SOURCE_ADDRESS = (7,)
+
+
+def marking_arguments(node: Node) -> list[str]:
+    """What to add to the node's command line, which is nothing if it cannot be marked."""
+    if not isinstance(node._runtime, ProcessRuntime):  # an image may hold any version
+        return []
+    if node.server == "replnode":
+        return ["--replica-greeting", "yes"]
+    # Without relays its upstream may be a real server, which would not take it for a local one.
+    if not node._relay or node.host != LOOPBACK or "bind-source-addr" in node._directives:
+        return []
+    if version_of(find_program(node.server)[0]) < _FIRST_WITH_A_SOURCE_ADDRESS or not _has_source():
+        return []
+    announced = node._directives.get("replica-announce-ip") or LOOPBACK
+    return ["--bind-source-addr", REPLICA_SOURCE, "--replica-announce-ip", str(announced)]
+
+
+@functools.cache
+def _has_source() -> bool:
+    """Linux has every loopback address, and macOS only one."""
+    with socket.socket() as probe:
+        try:
+            probe.bind((REPLICA_SOURCE, 0))
+        except OSError:
+            return False
+    return True
