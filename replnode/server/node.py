@@ -26,9 +26,9 @@ from replnode.engine.core import Engine
 from replnode.persistence.service import Persistence
 from replnode.replication.history.history import History
 from replnode.replication.service import Replication
-from replnode.server.client_faults import ClientFaultCommands
 from replnode.server.client_loop import ClientLoop
-from replnode.server.faults import FaultCommands
+from replnode.server.faults.clients import ClientFaultCommands
+from replnode.server.faults.commands import FaultCommands
 from replnode.server.housekeeping import Housekeeping
 from replnode.server.info import Fields, Info
 from replnode.server.info_sections import Sections
