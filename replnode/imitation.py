@@ -15,6 +15,13 @@ VALKEY_RDB_VERSION = 80
 _SYNTAX = "ERR syntax error"
 _NOVALUES = "ERR NOVALUES option can only be used in HSCAN"
 _NOSCORES = "ERR NOSCORES option can only be used in ZSCAN"
+_ONLY_IN_VALKEY = ("mem_replicas_repl_buffer", "replicas_waiting_psync")
+_NEW_IN_REDIS_8 = ("mem_replica_full_sync_buffer",)
+_NEW_IN_REDIS_7_4 = (
+    "expired_subkeys",
+    "client_query_buffer_limit_disconnections",
+    "client_output_buffer_limit_disconnections",
+)
 _WAITS = {"+blocking": "wait waitaof", "-noscript": "waitaof"}
 
 
@@ -57,6 +64,9 @@ class Server:
     flag_changes: Mapping[str, str] = field(default_factory=dict)
     lists_empty_arguments: bool = True  # in the error for an unknown command
     expiring_hashes_field: str = ""  # its name in `INFO keyspace`
+    # The INFO fields of other servers that it names differently, or lacks (None).
+    info_names: Mapping[str, str | None] = field(default_factory=dict)
+    sums_latency_spikes: bool = False  # LATENCY LATEST also gives their total and their number
 
     # Data commands.
     # How the commands on field deadlines read their arguments; "any" takes each server's way.
@@ -135,11 +145,13 @@ SERVERS = {
             knows_last_entry_id=False,
             checks_bit_range_first=False,
             takes_empty_cursor=True,
+            info_names=dict.fromkeys((*_ONLY_IN_VALKEY, *_NEW_IN_REDIS_8, *_NEW_IN_REDIS_7_4)),
             rewordings={_NOVALUES: _SYNTAX, _NOSCORES: _SYNTAX},
         ),
         replace(
             _redis("7.4.7", 12),
             expiring_hashes_field="subexpiry",
+            info_names=dict.fromkeys((*_ONLY_IN_VALKEY, *_NEW_IN_REDIS_8)),
             field_syntax="one condition",
             flag_changes={**_WAITS, "+denyoom": "hexpire hpexpire hexpireat hpexpireat"},
         ),
@@ -147,6 +159,7 @@ SERVERS = {
             _redis("8.8.0", 14),
             defaults={"repl-rdb-channel": "yes"},
             has_rdb_channel=True,
+            info_names=dict.fromkeys(_ONLY_IN_VALKEY),
             lists_empty_arguments=False,
             shows_newer_stream_fields=True,
             caps_entries_read=True,
@@ -167,10 +180,15 @@ SERVERS = {
             version="9.1.2",
             redis_version="7.2.4",
             defaults={
+                "hide-user-data-from-log": "yes",
                 "lazyfree-lazy-eviction": "yes",
                 "lazyfree-lazy-expire": "yes",
                 "lazyfree-lazy-server-del": "yes",
+                "lazyfree-lazy-user-del": "yes",
+                "lazyfree-lazy-user-flush": "yes",
                 "repl-backlog-size": "10mb",
+                "replica-lazy-flush": "yes",
+                "syslog-ident": "valkey",
             },
             rdb_version=VALKEY_RDB_VERSION,
             newest_rdb_read=11,
@@ -179,6 +197,8 @@ SERVERS = {
             has_dual_channel=True,
             keeps_data_for_unreadable_rdb=True,
             redirects=True,
+            info_names={"expired_subkeys": "expired_fields", **dict.fromkeys(_NEW_IN_REDIS_8)},
+            sums_latency_spikes=True,
             names_script_in_errors=False,
             phrases={
                 "LOADING Redis is": "LOADING Valkey is",
@@ -188,13 +208,15 @@ SERVERS = {
                 "This Redis command is not allowed": "This Valkey command is not allowed",
                 "Unknown Redis command called": "Unknown command called",
                 "calling Redis command from": "calling command from",
+                "that since Redis 4.0 if a replica": "that if a replica",
                 "ERR Command not allowed inside": "ERR Command '{}' not allowed inside",
             },
             flag_changes={
                 **_WAITS,
                 "+no_multi": "multi watch client|reply",
                 "+allow_busy": "select client|getname client|id client|no-evict client|no-touch "
-                "client|reply client|setinfo client|setname",
+                "client|reply client|setinfo client|setname client|caching client|getredir",
+                "+loading": "memory|purge memory|malloc-stats",
                 "+stale": "script|exists script|flush",
             },
             field_syntax="fields last",

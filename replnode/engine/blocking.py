@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from sortedcontainers import SortedList
 
 from replnode.engine.session import Block, Session
-from replnode.engine.table import Command
+from replnode.engine.table import WRITE, Command
 from replnode.events import Event
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
@@ -87,14 +87,21 @@ class Blocking:
             waiter.block.on_end()
         return waiter
 
-    def release_all_on_demotion(self) -> None:
+    def release_all_on_demotion(self, master: tuple[str, int] | None = None) -> None:
         """What these clients wait for cannot happen on a replica."""
         reason = (
             "force unblock from blocking operation, instance state changed (master -> replica?)"
         )
         for waiter in list(self.waiters.values()):
-            self.release(waiter.session, CommandError(f"UNBLOCKED {reason}"))
-            waiter.session.link.close("this node became a replica", after_reply=True)
+            session = waiter.session
+            if "r" in session.flags and not waiter.command.flags & WRITE:
+                continue  # it sent READONLY, which only an imitated Valkey takes
+            can_follow = "redirect" in session.flags and session.config.imitated.redirects
+            if master and can_follow and waiter.block.keys:
+                self.release(session, CommandError("REDIRECT {}:{}".format(*master)))
+            else:
+                self.release(session, CommandError(f"UNBLOCKED {reason}"))
+                session.link.close("this node became a replica", after_reply=True)
 
     def release_timed_out(self, now_s: float) -> None:
         while self.deadlines and self.deadlines[0][0] <= now_s:

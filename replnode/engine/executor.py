@@ -302,11 +302,13 @@ class Executor:
 
     def _retry(self, waiter: Waiter) -> None:
         session, command, args = waiter.session, waiter.command, waiter.args
-        if session.user is not None and not session.user.unrestricted:
-            error = session.user.refusal(session, command, args, "toplevel")
-            if error:
-                self._wake(session, self.reject(session, command, args, CommandError(error)))
-                return
+        if self._memory.active:
+            self._memory.make_room(self.journal.end_unit)
+        try:  # as in Redis, the command may be refused now, though it was let in before it waited
+            admit(session, command, args, self.gate, self._accounts)
+        except CommandError as error:
+            self._wake(session, self.reject(session, command, args, error))
+            return
         flushes = self.journal.flushes
         outer, self.current = self.current, session
         dirty, started_ns = self.keyspace.dirty, time.monotonic_ns()

@@ -17,6 +17,8 @@ class Series:
 
     samples: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=_SAMPLES_KEPT))
     worst_ms: int = 0
+    total_ms: int = 0
+    count: int = 0
 
 
 class LatencyMonitor:
@@ -29,6 +31,7 @@ class LatencyMonitor:
             return
         series, now_s = self.events.setdefault(event, Series()), int(time.time())
         series.worst_ms = max(series.worst_ms, elapsed_ms)
+        series.total_ms, series.count = series.total_ms + elapsed_ms, series.count + 1
         if series.samples and series.samples[-1][0] == now_s:
             elapsed_ms = max(elapsed_ms, series.samples.pop()[1])
         series.samples.append((now_s, elapsed_ms))

@@ -51,20 +51,20 @@ class MemoryLimit:
         self._exceeded_s = 0.0
         keyspace.key_expired.subscribe(self._note_expiry)
         keyspace.fields_expired.subscribe(lambda db, key, fields: self._note_expiry(db, key))
+        keyspace.flushed_all.subscribe(lambda: self.track_idle_times(False))
         config.watch(["maxmemory", "maxmemory-policy"], self._configure)
         config.watch(["maxmemory"], self._warn_if_exceeded)
         self._configure()
 
     def used_bytes(self) -> int:
-        if self.ledger.tracking:
-            self.ledger.catch_up()
         used_bytes = EMPTY_SERVER_BYTES + self.ledger.data_bytes()
-        self.peak_bytes = max(self.peak_bytes, used_bytes)
+        if used_bytes > self.peak_bytes:
+            self.peak_bytes = used_bytes
         return used_bytes
 
-    def track_idle_times(self) -> None:
-        """Someone asks how idle a key is, so the node keeps that from now on."""
-        self._asked_for_idle_times = True
+    def track_idle_times(self, wanted: bool = True) -> None:
+        """Someone cares how idle a key is, so the node keeps that until the next FLUSHALL."""
+        self._asked_for_idle_times = wanted
         self._configure()
 
     def set_fault(self, full: bool) -> None:
@@ -78,17 +78,16 @@ class MemoryLimit:
         """
         gate, config = self._gate, self._config
         exempt = gate.is_replica and config.replica_ignore_maxmemory
-        limited = config.maxmemory and not (
-            exempt or gate.loading or gate.busy or gate.writes_paused
-        )
-        if self.ledger.tracking:
-            self.ledger.catch_up()
         unfinished = stuck = False
-        if limited and self._excess_bytes() > 0:
-            with self._latency.timing("eviction-cycle"):
-                unfinished, stuck = self._evict(end_unit)
+        if self.ledger.tracking and not gate.loading:
+            is_over = self.used_bytes() > config.maxmemory > 0
+            if is_over and not (exempt or gate.busy or gate.writes_paused):
+                started_s = time.monotonic()
+                unfinished, stuck = self._evict(end_unit, started_s + self._slice_s())
+                self._latency.add("eviction-cycle", int((time.monotonic() - started_s) * 1000))
         self._time_excess(unfinished or stuck)
-        gate.out_of_memory = stuck or (self.faulted and not exempt)
+        if gate.out_of_memory != (stuck or (self.faulted and not exempt)):  # setting it is slow
+            gate.out_of_memory = not gate.out_of_memory
         return unfinished
 
     def before(self, session: Session, command: Command, args: Args) -> None:
@@ -111,7 +110,11 @@ class MemoryLimit:
 
     def tick(self) -> None:
         self._note_activity()
-        if not self.ledger.tracking and not self._gate.loading:
+        if self.ledger.tracking or self._gate.loading:
+            return
+        if any(db.usage.told_idle_time for db in self._keyspace.databases):
+            self.track_idle_times()
+        else:
             self.ledger.stop_tracking()
 
     def stats(self) -> dict[str, int]:
@@ -127,18 +130,11 @@ class MemoryLimit:
     def reset_stats(self) -> None:
         self.evicted_keys, self._exceeded_s, self._exceeded_since_s = 0, 0.0, None
 
-    def _excess_bytes(self) -> int:
-        return EMPTY_SERVER_BYTES + self.ledger.data_bytes() - self._config.maxmemory
-
-    def _evict(self, end_unit: Callable[[], None]) -> tuple[bool, bool]:
-        """Returns whether it ran out of time, and whether it ran out of keys."""
+    def _evict(self, end_unit: Callable[[], None], stop_s: float) -> tuple[bool, bool]:
+        """The data is over the limit. Returns whether time ran out, and whether the keys did."""
         verb = b"UNLINK" if self._config.lazyfree_lazy_eviction else b"DEL"
-        stop_s, count = time.monotonic() + self._slice_s(), 0
-        while self._excess_bytes() > 0:
-            if count and not count % _EVICTIONS_BETWEEN_CHECKS and time.monotonic() > stop_s:
-                return True, False
-            if (victim := self._victims.pick()) is None:
-                return False, True
+        count = 0
+        while victim := self._victims.pick():
             db, key = victim
             self._keyspace.reclaimer.take(db.remove(key))
             self.ledger.measure(db, key)
@@ -146,7 +142,11 @@ class MemoryLimit:
             db.changed(key, "e", "evicted")
             self._journal.record(db.index, [verb, key])
             end_unit()
-        return False, False
+            if self.used_bytes() <= self._config.maxmemory:
+                return False, False
+            if not count % _EVICTIONS_BETWEEN_CHECKS and time.monotonic() > stop_s:
+                return True, False
+        return False, True
 
     def _slice_s(self) -> float:
         """Longer than Redis's, since an eviction takes longer here."""

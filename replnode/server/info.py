@@ -29,12 +29,17 @@ class Info:
     def info(self, session: Session, args: Args) -> Reply:
         """Report the node's state, by section."""
         asked = {text(arg).lower() for arg in args[1:]} or {"default"}
-        parts = []
+        parts, renamed = [], session.config.imitated.info_names
         for title, suppliers in self._sections.items():
             name = title.lower()
             by_default = "default" in asked and name not in _ONLY_WHEN_ASKED
             if by_default or asked & {name, "all", "everything"}:
-                fields = {name: value for supply in suppliers for name, value in supply().items()}
+                fields = {
+                    shown: value
+                    for supply in suppliers
+                    for name, value in supply().items()
+                    if (shown := renamed.get(name, name))
+                }
                 lines = [f"# {title}", *(_line(name, value) for name, value in fields.items())]
                 parts.append("\r\n".join(lines) + "\r\n")
         return Verbatim(raw("\r\n".join(parts)))

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from tests.support import require_tool
+from tests.support import require_tool, wait_until
 
 KINDS = {
     "short strings": lambda n: [("SET", f"key:{n}", f"value:{n}")],
@@ -59,6 +59,32 @@ def test_the_running_count_equals_a_fresh_one(start_node):
         node.execute("CONFIG", "SET", "maxmemory", "1gb")
     node.execute("FLUSHALL")
     assert used(node) == empty
+
+
+def test_scripts_and_transactions_keep_the_count(start_node):
+    node = start_node(maxmemory="1gb")
+    node.execute("MSET", "a", 1, "b", 1)
+    node.execute("EVAL", "redis.call('append', 'a', string.rep('x', 50000))", 0)
+    node.client().pipeline([["MULTI"], ["SETRANGE", "b", 50_000, "x"], ["EXEC"]])
+    running = used(node)
+    node.execute("CONFIG", "SET", "maxmemory", 0)
+    assert used(node) == running > 1_000_000
+
+
+def test_collections_too_many_to_unpack_are_judged_by_the_others(start_node):
+    node = start_node()
+    script = """
+        local members = {}
+        for n = 1, 1000 do members[n] = 'member:' .. n end
+        for n = 1, 200 do redis.call('sadd', 'set:' .. n, unpack(members, 1, 5 * n)) end
+    """
+    empty = used(node)
+    node.execute("EVAL", script, 0)
+    node.execute("DEBUG", "RELOAD")  # which leaves every set packed
+    exact = sum(node.execute("MEMORY", "USAGE", f"set:{n}") for n in range(1, 201))
+    assert used(node) - empty == pytest.approx(exact, rel=0.25)
+    node.execute("CONFIG", "SET", "maxmemory", "1gb")
+    wait_until(lambda: used(node) - empty == exact, "every set to be measured")
 
 
 def test_memory_stats_has_the_fields_of_redis(shared_node):

@@ -67,6 +67,20 @@ def test_a_full_node_queues_no_write(full_node):
         full_node.execute("EXEC")
 
 
+@pytest.mark.parametrize("server", SERVERS)
+def test_a_full_node_refuses_a_move_that_was_already_waiting(start_node, server):
+    node = start_node(server)
+    with node.client() as worker:
+        worker.send("BLMOVE", "jobs", "taken", "LEFT", "LEFT", 0)
+        wait_until(lambda: node.info("clients")["blocked_clients"], "the worker to wait")
+        node.execute("RPUSH", "staged", "job")
+        node.execute("CONFIG", "SET", "maxmemory", 1)
+        node.execute("RENAME", "staged", "jobs")
+        with pytest.raises(ReplyError, match=r"^OOM"):
+            worker.read()
+    assert node.execute("LLEN", "jobs") == 1
+
+
 def test_the_fault_evicts_nothing_and_heals(start_node):
     node = start_node(maxmemory="100mb", maxmemory_policy="allkeys-lru")
     node.execute("SET", "k", 1)
@@ -211,3 +225,19 @@ def test_idle_times_need_no_limit(start_node):
     node.execute("GET", "idle")
     idle_s = [node.execute("OBJECT", "IDLETIME", key) for key in ("used", "idle")]
     assert idle_s[0] < 1000 <= idle_s[1]
+
+
+def test_an_idle_time_given_to_restore_is_kept_with_no_policy(start_node):
+    node = start_node(hz=100)
+    node.execute("SET", "k", 1)
+    node.execute("RESTORE", "k", 0, node.execute("DUMP", "k"), "REPLACE", "IDLETIME", 1000)
+    node.execute("BLPOP", "nothing", 0.2)  # the periodic work runs meanwhile
+    assert node.execute("OBJECT", "IDLETIME", "k") >= 1000
+
+
+def test_a_key_that_restore_replaces_is_freshly_used(start_node):
+    node = start_node(maxmemory_policy="allkeys-lru")
+    node.execute("SET", "k", 1)
+    node.execute("DEBUG", "FAULT", "CLOCK", "ADVANCE", 1_000_000)
+    node.execute("RESTORE", "k", 0, node.execute("DUMP", "k"), "REPLACE")
+    assert node.execute("OBJECT", "IDLETIME", "k") < 1000

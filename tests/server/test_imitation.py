@@ -2,10 +2,16 @@
 
 import pytest
 
+from replnode.harness.client import as_dict
 from replnode.imitation import SERVERS
 from tests.support import ReplyError, wait_in_sync
 
 IDENTITY = ("redis_version", "server_name", "valkey_version", "redis_mode", "server_mode")
+PER_COMMAND = ("cmdstat_", "errorstat_", "latency_percentiles_")
+OWN_FIELDS = {
+    *("replnode_version", "replnode_loops", "python_version", "unknown_commands_from_master"),
+    *("replica_diverged", "repl_sync_window_ms", "empty_master_guard"),
+}
 ON_A_REPLICA = [
     *("GET a", "CLIENT CAPA redirect", "GET a", "SET a 1", "PING", "DBSIZE", "PUBLISH c m"),
     *("WATCH a", "READONLY", "GET a", "SET a 1", "READWRITE", "MULTI", "GET a", "EXEC"),
@@ -58,6 +64,24 @@ def test_a_replica_redirects_where_the_server_does(pair, start_node):
         replies = answers(replica, ON_A_REPLICA)
         seen.append([str(reply).replace(str(master.port), "PORT") for reply in replies])
     assert seen[0] == seen[1]
+
+
+def test_info_has_no_field_of_another_server(pair):
+    ours, theirs = (set(node.info("everything")) for node in pair)
+    extra = {name for name in ours - theirs if not name.startswith(PER_COMMAND)}
+    assert extra <= OWN_FIELDS
+
+
+def test_directives_have_the_server_s_defaults(pair):
+    ours, theirs = (as_dict(node.execute("CONFIG", "GET", "*")) for node in pair)
+    differing = {name for name in theirs if ours.get(name) != theirs[name]}
+    assert differing <= {b"dir", b"port", b"logfile"}
+
+
+def test_latency_latest_has_the_server_s_columns(pair):
+    lines = ["CONFIG SET latency-monitor-threshold 5", "DEBUG SLEEP 0.01", "LATENCY LATEST"]
+    ours, theirs = (len(answers(node, lines)[-1][0]) for node in pair)
+    assert ours == theirs
 
 
 def _imitation(node):

@@ -34,8 +34,10 @@ class LatencyCommands:
     @command("latency|latest", 2, _FLAGS)
     def latest(self, session: Session, args: Args) -> Reply:
         """List each event with the time and length of its latest spike, and its worst."""
+        sums = self._config.imitated.sums_latency_spikes
         return [
-            [raw(name), *each.samples[-1], each.worst_ms] for name, each in self._events.items()
+            [raw(name), *each.samples[-1], each.worst_ms, *[each.total_ms, each.count] * sums]
+            for name, each in self._events.items()
         ]
 
     @command("latency|history", 3, _FLAGS)

@@ -27,8 +27,9 @@ class KeyUsageCommands:
         "readonly",
         acl="keyspace",
         keys=_KEY,
-        differs="Without `maxmemory` or an LRU policy, times are kept only from the first call on. "
-        "A key not used since then counts as idle since the last use of any key before it.",
+        differs="Without `maxmemory` or an LRU policy, times are kept only from the first call "
+        "until FLUSHALL. A key not used since that call counts as idle since the last use of any "
+        "key before it.",
     )
     def idle_time(self, session: Session, args: Args) -> Reply:
         """Return the seconds since a key was last used."""

@@ -81,9 +81,11 @@ def restore(session: Session, args: Args) -> Reply:
 
 def _apply_advice(db: Database, name: bytes, options: dict[bytes, int]) -> None:
     usage = db.usage
-    usage.used_ms.pop(name, None)
+    if name in usage.used_ms:
+        usage.used_ms[name] = db.keyspace.now_ms
     usage.frequencies.pop(name, None)
     if b"idletime" in options:
+        usage.told_idle_time = True
         usage.used_ms[name] = max(db.keyspace.now_ms - 1000 * options[b"idletime"], 0)
     elif b"freq" in options:
         usage.frequencies[name] = options[b"freq"]

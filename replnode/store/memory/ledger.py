@@ -11,11 +11,15 @@ from replnode.store import positions
 from replnode.store.keyspace import Database, Keyspace
 from replnode.store.memory.sizes import TABLE_ENTRY_BYTES, key_bytes
 from replnode.store.memory.usage import Usage
+from replnode.store.packed import unpacked
+from replnode.store.values import Packed
 
 NEW_KEY_FREQUENCY = 5  # so that a new key is not the first to go
 _MAX_FREQUENCY = 255
 _KEYS_AT_ONCE = 4096  # measuring more than this in one go would hold up the clients
 _SAMPLE_KEYS = 512
+_BYTES_AT_ONCE = 2 * 1024 * 1024  # likewise for collections that must be unpacked to be measured
+_SMALL_PACKED_BYTES = 256
 
 
 class Ledger:
@@ -39,7 +43,20 @@ class Ledger:
                 db.usage = Usage()
 
     def data_bytes(self) -> int:
-        return sum(self._bytes_of(db) for db in self._keyspace.databases if db.values)
+        """While tracking, this also notices keys that no command named, such as those of a load."""
+        total = 0
+        for db in self._keyspace.databases:
+            usage = db.usage
+            if not (db.values or usage.sizes):
+                continue
+            if not self.tracking:
+                total += round(len(db.values) * self._remembered_mean_bytes(db))
+            elif len(db.values) != len(usage.sizes) + len(usage.unmeasured):
+                self._take_stock(db, self._keyspace.now_ms)
+            if usage.unmeasured:
+                total += round(len(usage.unmeasured) * usage.unmeasured_mean_bytes)
+            total += usage.total_bytes + TABLE_ENTRY_BYTES * len(db.deadlines)
+        return total
 
     def measure_some(self) -> bool:
         """Go on with keys that came in bulk. Returns whether any are left."""
@@ -81,12 +98,6 @@ class Ledger:
         decay = self.idle_ms(db, key) // period_ms if period_ms else 0
         return max(db.usage.frequencies.get(key, NEW_KEY_FREQUENCY) - decay, 0)
 
-    def catch_up(self) -> None:
-        """Notice keys that no command named: those of a load, or of DEBUG POPULATE."""
-        for db in self._keyspace.databases:
-            if len(db.values) != len(db.usage.sizes) + len(db.usage.unmeasured):
-                self._take_stock(db, self._keyspace.now_ms)
-
     def _take_stock(self, db: Database, last_use_ms: int) -> None:
         usage = db.usage
         usage.sizes, usage.total_bytes, usage.first_seen_ms = {}, 0, last_use_ms
@@ -95,20 +106,17 @@ class Ledger:
         usage.unmeasured_mean_bytes = self._mean_bytes(db) if usage.unmeasured else 0
 
     def _measure_backlog(self, db: Database) -> None:
-        unmeasured = db.usage.unmeasured
+        usage, unmeasured, unpacked_bytes = db.usage, db.usage.unmeasured, 0
         for _ in range(min(len(unmeasured), _KEYS_AT_ONCE)):
             key, _ = unmeasured.popitem()
-            db.usage.sizes[key] = 0  # it is known, so it is not newly used
+            usage.sizes[key] = 0  # it is known, so it is not newly used
             self.measure(db, key)
+            if type(db.values.get(key)) is Packed:
+                unpacked_bytes += usage.sizes[key]
+                if unpacked_bytes > _BYTES_AT_ONCE:
+                    break
         if not unmeasured:
             unmeasured.clear()  # which frees its table
-
-    def _bytes_of(self, db: Database) -> int:
-        usage, deadline_bytes = db.usage, TABLE_ENTRY_BYTES * len(db.deadlines)
-        if not self.tracking:
-            return deadline_bytes + round(len(db.values) * self._remembered_mean_bytes(db))
-        guessed_bytes = round(len(usage.unmeasured) * usage.unmeasured_mean_bytes)
-        return deadline_bytes + usage.total_bytes + guessed_bytes
 
     def _remembered_mean_bytes(self, db: Database) -> float:
         keyspace = self._keyspace
@@ -121,7 +129,16 @@ class Ledger:
         values, config = db.values, self._config
         few = len(values) <= _KEYS_AT_ONCE
         keys = values if few else positions.sample(values, Random(0), _SAMPLE_KEYS)
-        sizes = [
-            key_bytes(key, value, config) for key in keys if (value := db.peek(key)) is not None
-        ]
-        return sum(sizes) / len(sizes)
+        total = unpacked_bytes = opened_bytes = unopened_bytes = 0
+        for key in keys:
+            stored = values[key]
+            is_costly = type(stored) is Packed and len(stored) > _SMALL_PACKED_BYTES
+            if is_costly and unpacked_bytes > _BYTES_AT_ONCE:
+                unopened_bytes += len(stored)
+                continue
+            size = key_bytes(key, unpacked(stored), config)
+            total += size
+            if is_costly:
+                unpacked_bytes, opened_bytes = unpacked_bytes + size, opened_bytes + len(stored)
+        # Those that stayed packed are taken to grow as much as the others did.
+        return (total + unopened_bytes * unpacked_bytes / (opened_bytes or 1)) / len(keys)

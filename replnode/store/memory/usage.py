@@ -10,6 +10,7 @@ class Usage:
         "first_seen_ms",
         "frequencies",
         "sizes",
+        "told_idle_time",
         "total_bytes",
         "unmeasured",
         "unmeasured_mean_bytes",
@@ -18,6 +19,7 @@ class Usage:
 
     def __init__(self) -> None:
         self.used_ms: dict[bytes, int] = {}  # when each key was last used, in Unix milliseconds
+        self.told_idle_time = False  # by RESTORE, which makes the node track its keys
         self.first_seen_ms = 0  # stands in for the keys that `used_ms` lacks
         self.frequencies: dict[bytes, int] = {}  # Redis's logarithmic counter, from 0 to 255
         self.sizes: dict[bytes, int] = {}
