@@ -36,6 +36,9 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"`growth`, or any of: {' '.join(BY_NAME)}")
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument(
+        "--only", default="", metavar="REGEX", help="the cases of data, commands or stalls to run"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - {*BY_NAME, "growth"}:
         parser.error(f"no such workload: {', '.join(unknown)}")
@@ -50,10 +53,10 @@ def main():
     print_row(["work", "unit", *servers, "ratio"])
     print_row(["---"] * (len(servers) + 3))
     for work in chosen or USUAL:
-        figures = {}
+        figures, picked = {}, [options.only] if work in everyday.WORKLOADS else []
         for _ in range(options.runs):
             for server in servers:  # interleaved, so that a slow spell hits all alike
-                for row, figure in work(server):
+                for row, figure in work(server, *picked):
                     figures.setdefault(row, {}).setdefault(server, []).append(figure)
         for row, by_server in figures.items():
             ours, *peers = (statistics.median(by_server[server]) for server in servers)

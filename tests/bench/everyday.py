@@ -1,10 +1,11 @@
 """The data that people store and the commands that they send, beside the bare ones."""
 
 import functools
+import itertools
 import json
 import random
+import re
 
-from replnode.harness import wait_until
 from tests.bench import tools
 from tests.bench.workloads import Row
 from tests.support import wait_in_sync
@@ -66,6 +67,43 @@ def _streams(rng):
         yield "XADD", f"events:{number % 20}", "*", "user", user, "page", page, "n", number
 
 
+def _read_streams(rng):
+    """Three consumers have read everything, and a tenth is still pending."""
+    for first in range(1, 300_000, 100):
+        key, ids = f"orders:{first // 100 % 20}", [f"{first + n}-0" for n in range(100)]
+        if first < 2000:
+            yield "XGROUP", "CREATE", key, "billing", 0, "MKSTREAM"
+        yield from (("XADD", key, each, "item", *_words(rng, 1), "count", 1) for each in ids)
+        yield "XREADGROUP", "GROUP", "billing", f"worker:{first % 3}", "STREAMS", key, ">"
+        yield "XACK", key, "billing", *ids[10:]
+
+
+def _expiring_fields(rng):
+    for number in range(50_000):
+        tokens = _words(rng, 4)
+        yield "HSET", f"devices:{number}", *(part for token in tokens for part in (token, "phone"))
+        yield "HEXPIRE", f"devices:{number}", 86_400, "FIELDS", 3, *tokens[:3]
+
+
+def _integer_sets(rng):
+    return (("SADD", f"follows:{n}", *rng.sample(range(10**6), 100)) for n in range(20_000))
+
+
+def _one_value(command, words_per_item):
+    return lambda rng: ((command, "v", *_words(rng, 100 * words_per_item)) for _ in range(5000))
+
+
+def _one_sorted_set(rng):
+    for _ in range(5000):
+        yield "ZADD", "v", *(x for word in _words(rng, 100) for x in (rng.randrange(10**6), word))
+
+
+def _mixed(rng):
+    kinds = _json_strings, _counters, _small_hashes, _small_sets, _sorted_sets(10**5, 10), _streams
+    for commands in itertools.islice(zip(*(make(rng) for make in kinds), strict=False), 50_000):
+        yield from commands
+
+
 DATA = {
     "300k JSON strings with deadlines": _json_strings,
     "500k counters": _counters,
@@ -76,6 +114,14 @@ DATA = {
     "50k sorted sets of ten": _sorted_sets(50_000, 10),
     "300 sorted sets of 1,000": _sorted_sets(300, 1000),
     "20 streams of 15,000": _streams,
+    "20 streams with groups": _read_streams,
+    "50k hashes with field deadlines": _expiring_fields,
+    "20k sets of 100 integers": _integer_sets,
+    "one list of 500k": _one_value("RPUSH", 1),
+    "one set of 500k": _one_value("SADD", 1),
+    "one hash of 500k": _one_value("HSET", 2),
+    "one sorted set of 500k": _one_sorted_set,
+    "mixed data": _mixed,
 }
 _KEY = "key:__rand_int__"
 COMMANDS = {
@@ -128,9 +174,7 @@ def _stored(server, title, commands):
         )
         key_count = replica.execute("DBSIZE")
         replica.kill()
-        master.execute("BGSAVE")
-        wait_until(lambda: not master.info("persistence")["rdb_bgsave_in_progress"], "the save")
-        share = master.info("persistence")["rdb_last_cow_size"] / written_bytes
+        share = tools.child_private_bytes(master) / written_bytes
         yield Row(f"{title}: child's private memory", "% of parent", absolute=True), share * 100
         master.kill()
         yield Row(f"{title}: start-up", "s"), tools.start_up_s(master)
@@ -140,36 +184,44 @@ def _stored(server, title, commands):
         yield Row(f"{title}: whole resident size", "MB"), loaded_bytes / 1e6
 
 
-def data(server):
-    for title, make in DATA.items():
+def _chosen(cases, only):
+    return [(title, case) for title, case in cases.items() if re.search(only, title)]
+
+
+def data(server, only=""):
+    for title, make in _chosen(DATA, only):
         yield from _stored(server, title, make(random.Random(1)))
 
 
-def commands(server):
+def commands(server, only=""):
     """Each runs at pipeline 16 on a master with one replica."""
     requests, applying_s = 200_000, 0
     with tools.node(server) as master, tools.node(server) as replica:
         tools.full_sync(master, replica)
-        for title, command in COMMANDS.items():
+        for title, command in _chosen(COMMANDS, only):
             master.execute("FLUSHALL", "SYNC")
             master.execute("ZADD", "board", *(x for n in range(1000) for x in (n / 4, f"m:{n}")))
             master.execute(
                 "HSET", "user", "name", "Ada", "mail", "a@example.com", "age", 36, "n", 1
             )
             wait_in_sync(master, replica)
+            offset = master.info("replication")["master_repl_offset"]
             before_s = tools.cpu_s(master), tools.cpu_s(replica)
             tools.redis_benchmark(master.port, command, requests, pipeline=16)
             wait_in_sync(master, replica)
             assert not master.info("errorstats")
             spent_s = tools.cpu_s(master) - before_s[0]
-            applying_s += tools.cpu_s(replica) - before_s[1]
+            applied_s = tools.cpu_s(replica) - before_s[1]
+            applying_s += applied_s
             yield Row(f"{title}: server CPU", "µs/op"), spent_s / requests * 1e6
+            if master.info("replication")["master_repl_offset"] - offset > requests:
+                yield Row(f"{title}: replica's CPU", "µs/op"), applied_s / requests * 1e6
     yield Row("the replica, applying all of those", "s of CPU"), applying_s
 
 
-def stalls(server):
+def stalls(server, only=""):
     """The slowest of some quick commands on a value of a million items, just after a load."""
-    for title, (add, quick_commands) in LARGE_VALUES.items():
+    for title, (add, quick_commands) in _chosen(LARGE_VALUES, only):
         with tools.node(server) as node:
             batches = (
                 (at, [f"m:{n}" for n in range(at, at + 1000)]) for at in range(0, LARGE, 1000)

@@ -98,6 +98,16 @@ def settled_resident_bytes(target):
     return resident_bytes(target)
 
 
+def child_private_bytes(target):
+    def has_no_child():
+        return not target.info("persistence")["rdb_bgsave_in_progress"]
+
+    wait_until(has_no_child, "the child of a full sync")
+    target.execute("BGSAVE")
+    wait_until(has_no_child, "the save", timeout=PATIENCE_S)
+    return target.info("persistence")["rdb_last_cow_size"]
+
+
 def cpu_s(target):
     usage = target.info("cpu")
     return usage["used_cpu_sys"] + usage["used_cpu_user"]

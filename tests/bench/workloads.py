@@ -39,9 +39,7 @@ def snapshot(server):
         yield Row("SAVE", "s"), save_s
         resident = tools.resident_bytes(node)
         yield Row("resident memory", "MB"), resident / 1e6
-        node.execute("BGSAVE")
-        wait_until(lambda: not node.info("persistence")["rdb_bgsave_in_progress"], "the save")
-        share = node.info("persistence")["rdb_last_cow_size"] / resident
+        share = tools.child_private_bytes(node) / resident
         yield Row("child's private memory", "% of parent", absolute=True), share * 100
 
 
