@@ -53,6 +53,7 @@ class Attachment:
             user=route.url.user,
             password=route.url.password,
             resume=resume,
+            waits_for_pong=False,
             rdb_channel=route.rdb_channel,
             dual_channel=route.dual_channel,
         )
