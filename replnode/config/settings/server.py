@@ -120,6 +120,11 @@ class Access:
         "no", "no yes local", "Who may CONFIG SET a protected directive.", traits=FIXED
     )
     enable_debug_command: str = choice("no", "no yes local", "Who may run DEBUG.", traits=FIXED)
+    start_with_clients_held: bool = flag(
+        "no",
+        "Start as after DEBUG FAULT CLIENT * BLACKHOLE, so that no request escapes a fault.",
+        traits=FIXED | Trait.EXTENSION,
+    )
 
 
 @dataclass(init=False, repr=False, eq=False)
