@@ -104,7 +104,7 @@ def test_fixed_ports_tls_and_passwords(run_cluster):
     port = port_that_no_harness_picks(count=4)
     process = run_cluster(
         *f"--json --replicas 1 --sentinel --tls --user app --password its-own "
-        f"--sentinel-password theirs --control-password mine --announce-host localhost "
+        f"--sentinel-password sentinel-pw-1 --control-password control-pw-2 --announce-host localhost "
         f"--first-port {port} --first-sentinel-port {port + 2} --control-port {port + 3}".split()
     )
     status = json.loads(process.stdout.readline() or pytest.fail(process.stderr.read()))
@@ -113,9 +113,9 @@ def test_fixed_ports_tls_and_passwords(run_cluster):
     with connect(status["control"]) as control:
         with pytest.raises(ReplyError, match="NOAUTH"):
             control.execute("KILL", "node-0")
-        _, certificate = control.pipeline([("AUTH", "mine"), ("CA-CERT",)])
+        _, certificate = control.pipeline([("AUTH", "control-pw-2"), ("CA-CERT",)])
     tls = ssl.create_default_context(cadata=certificate.decode())
-    with Client("localhost", port + 2, tls=tls, password="theirs") as sentinel:
+    with Client("localhost", port + 2, tls=tls, password="sentinel-pw-1") as sentinel:
         host, found = sentinel.execute("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "mymaster")
     assert (host, int(found)) == (b"localhost", port)
     with Client("localhost", port, tls=tls, username="app", password="its-own") as app:

@@ -74,10 +74,10 @@ def test_a_sentinels_password_is_asked_for_as_a_real_one_does(replnode_cluster):
 
 
 def test_a_login_may_name_a_user_of_the_tests_own(replnode_cluster):
-    users = ["default off", "ops on >theirs ~* &* +@all", "app on >limited ~app:* +get"]
-    cluster = replnode_cluster(replicas=1, user=users, login=("ops", "theirs"))
+    users = ["default off", "ops on >ops-pw-1 ~* &* +@all", "app on >app-pw-2 ~app:* +get"]
+    cluster = replnode_cluster(replicas=1, user=users, login=("ops", "ops-pw-1"))
     cluster.failover()
-    with cluster.master.client(username="app", password="limited") as app:
+    with cluster.master.client(username="app", password="app-pw-2") as app:
         assert app.execute("GET", "app:k") is None
 
 
@@ -106,7 +106,7 @@ def test_an_announced_host_is_what_clients_are_told(replnode_cluster, sentinel):
 def test_messages_hold_no_password_and_no_control_character(replnode_cluster):
     require_server("redis")
     with pytest.raises(HarnessError) as raised:
-        replnode_cluster(0, server="redis", masterauth=("hunter2-hunter2", "extra"))
+        replnode_cluster(0, server="redis", masterauth=("hunter2-hunter2", "hunter3-hunter3"))
     assert "masterauth" in str(raised.value) and "hunter2" not in str(raised.value)
     cluster = replnode_cluster(1, server="redis", login=LOGIN)
     cluster.master.execute("DEBUG", "LOG", f"\x1b[2J {LOGIN[1]}")

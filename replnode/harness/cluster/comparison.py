@@ -15,7 +15,6 @@ from replnode.harness.cluster.stream_groups import Replicated, compare_streams
 from replnode.harness.errors import ReplyError
 from replnode.harness.info import parse_info
 from replnode.harness.node.node import Node
-from replnode.output import printable
 
 _BATCH_KEYS = 1000
 _MAX_DIFFERENCES = 20
@@ -40,7 +39,7 @@ def differences_after(masters: Iterable[Node], left: Node, right: Node) -> list[
     with left.client() as ours, right.client() as theirs:
         for what, our_side, their_side in _compare(ours, theirs, replicated):
             sides = f"{left.name} has {_show(our_side)}, {right.name} has {_show(their_side)}"
-            found.append(printable(f"{what}: {sides}"))
+            found.append(f"{what}: {sides}")
             if len(found) == _MAX_DIFFERENCES:
                 return [*found, "(and perhaps more)"]
     return found

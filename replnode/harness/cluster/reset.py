@@ -41,7 +41,12 @@ _FORGET_CLIENTS: list[tuple[Argument, ...]] = [
     ("SCRIPT", "FLUSH"),
     ("DEBUG", "SET-ACTIVE-EXPIRE", 1),
 ]
-_FORGET_HISTORY = [("SLOWLOG", "RESET"), ("ACL", "LOG", "RESET"), ("CONFIG", "RESETSTAT")]
+_FORGET_HISTORY = [
+    ("SLOWLOG", "RESET"),
+    ("LATENCY", "RESET"),
+    ("ACL", "LOG", "RESET"),
+    ("CONFIG", "RESETSTAT"),
+]
 
 
 class _NeedsRestartError(Exception):
