@@ -104,7 +104,8 @@ def test_fixed_ports_tls_and_passwords(run_cluster):
     port = port_that_no_harness_picks(count=4)
     process = run_cluster(
         *f"--json --replicas 1 --sentinel --tls --user app --password its-own "
-        f"--sentinel-password sentinel-pw-1 --control-password control-pw-2 --announce-host localhost "
+        f"--sentinel-password sentinel-pw-1 --control-password control-pw-2 "
+        "--announce-host localhost "
         f"--first-port {port} --first-sentinel-port {port + 2} --control-port {port + 3}".split()
     )
     status = json.loads(process.stdout.readline() or pytest.fail(process.stderr.read()))
