@@ -50,6 +50,7 @@ class Server:
     keeps_data_for_unreadable_rdb: bool = True  # sent by its master
     acknowledges_promptly: bool = True  # as soon as it has applied more, not once a second
     doubts_own_writes: bool = True  # a replica that wrote by itself offers its history to nobody
+    sends_oldest_forms: bool = True  # of writes, such as SET for MSETEX, in the stream and the AOF
     waits_for_open_unit: bool = True  # WAIT inside MULTI or a script counts their unsent writes
 
     # Replies.
@@ -71,6 +72,9 @@ class Server:
     # Data commands.
     # How the commands on field deadlines read their arguments; "any" takes each server's way.
     field_syntax: Literal["any", "one condition", "any order", "fields last"] = "any"
+    # What HINCRBYFLOAT becomes in the stream. "HSETEX PXAT" is HSET for a field with no deadline.
+    float_field_effect: Literal["HSET", "HSETEX KEEPTTL", "HSETEX PXAT"] = "HSET"
+    replicates_hgetdel: bool = False  # as itself, not as HDEL
     stores_lapsed_strings: bool = True  # SET with a deadline in the past leaves a key to expire
     past_deadline_is_expiry: bool = False  # it is announced and counted as one, not as a deletion
     checks_bit_range_first: bool = False  # BITCOUNT and BITPOS refuse a bad one on a missing key
@@ -114,6 +118,7 @@ _REAL = Server(
     keeps_data_for_unreadable_rdb=False,
     acknowledges_promptly=False,
     doubts_own_writes=False,
+    sends_oldest_forms=False,
     waits_for_open_unit=False,
     queues_only_with_room=False,
     ignores_block_in_scripts=True,
@@ -166,6 +171,7 @@ SERVERS = {
             flag_changes={**_WAITS, "+denyoom": "subscribe psubscribe ssubscribe"},
             prints_short_coordinates=True,
             field_syntax="any order",
+            float_field_effect="HSETEX KEEPTTL",
             stores_lapsed_strings=False,
             sorts_empty_as_zero=False,
             msetex_announces_expire_first=True,
@@ -220,6 +226,8 @@ SERVERS = {
                 "+stale": "script|exists script|flush",
             },
             field_syntax="fields last",
+            float_field_effect="HSETEX PXAT",
+            replicates_hgetdel=True,
             stores_lapsed_strings=False,
             sorts_empty_as_zero=False,
             past_deadline_is_expiry=True,

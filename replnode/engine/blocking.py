@@ -87,7 +87,7 @@ class Blocking:
             waiter.block.on_end()
         return waiter
 
-    def release_all_on_demotion(self, master: tuple[str, int] | None = None) -> None:
+    def release_all_on_demotion(self, master: tuple[str, int]) -> None:
         """What these clients wait for cannot happen on a replica."""
         reason = (
             "force unblock from blocking operation, instance state changed (master -> replica?)"
@@ -97,7 +97,7 @@ class Blocking:
             if "r" in session.flags and not waiter.command.flags & WRITE:
                 continue  # it sent READONLY, which only an imitated Valkey takes
             can_follow = "redirect" in session.flags and session.config.imitated.redirects
-            if master and can_follow and waiter.block.keys:
+            if can_follow and waiter.block.keys:
                 self.release(session, CommandError("REDIRECT {}:{}".format(*master)))
             else:
                 self.release(session, CommandError(f"UNBLOCKED {reason}"))

@@ -50,7 +50,9 @@ class Engine:
         self.sessions = Sessions()
         self.stats = Stats()
         self.latency = LatencyMonitor(config)
-        self.memory = MemoryLimit(config, keyspace, self.gate, self.journal, self.latency)
+        self.memory = MemoryLimit(
+            config, keyspace, self.gate, self.journal, self.latency, self.table, self.stats
+        )
         self.pubsub = PubSub(config, keyspace, self.journal)
         self.accounts = make_accounts(config, self.sessions, self.pubsub, self.table, self.stats)
         self.executor = executor = Executor(

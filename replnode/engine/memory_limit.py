@@ -15,7 +15,8 @@ from replnode.engine.gate import Gate
 from replnode.engine.journal import Journal
 from replnode.engine.latency import LatencyMonitor
 from replnode.engine.session import Session
-from replnode.engine.table import WRITE, Command
+from replnode.engine.stats import Stats
+from replnode.engine.table import WRITE, Command, CommandTable
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database, Keyspace
 from replnode.store.memory.ledger import Ledger
@@ -23,10 +24,18 @@ from replnode.store.memory.sizes import EMPTY_SERVER_BYTES
 from replnode.store.memory.victims import Victims
 
 # They look at a key without that counting as a use of it.
-_ONLY_LOOKING = {"exists", "type", "ttl", "pttl", "expiretime", "pexpiretime", "watch"}
-_LOOKING_FAMILIES = ("object|", "memory|")
+_ONLY_LOOKING = {
+    *("exists", "type", "ttl", "pttl", "expiretime", "pexpiretime", "watch", "memory|usage"),
+    *("object|encoding", "object|freq", "object|idletime", "object|refcount"),
+}
 _EVICTIONS_BETWEEN_CHECKS = 16
 _SLICE_AT_DEFAULT_TENACITY_S = 0.005
+
+
+def _uses_keys(command: Command) -> bool:
+    """A script uses its keys only through the commands that it calls."""
+    is_exempt = command.name in _ONLY_LOOKING or "scripting" in command.categories
+    return bool(command.keys) and not is_exempt
 
 
 class MemoryLimit:
@@ -37,9 +46,12 @@ class MemoryLimit:
         gate: Gate,
         journal: Journal,
         latency: LatencyMonitor,
+        table: CommandTable,
+        stats: Stats,
     ) -> None:
         self._config, self._keyspace, self._gate = config, keyspace, gate
         self._journal, self._latency = journal, latency
+        self._table, self._stats = table, stats
         self.ledger = Ledger(keyspace, config)
         self._victims = Victims(keyspace, config, self.ledger)
         self.active = False
@@ -93,11 +105,10 @@ class MemoryLimit:
     def before(self, session: Session, command: Command, args: Args) -> None:
         """A command's handler is about to run."""
         name, caller = command.name, session.caller or session
-        looks = name in _ONLY_LOOKING or name.startswith(_LOOKING_FAMILIES)
         unnoticed = "T" in caller.flags and name != "touch"  # CLIENT NO-TOUCH
         if self._config.maxmemory_policy.endswith("lrm"):  # least recently modified
             unnoticed |= not command.flags & WRITE
-        if self.ledger.tracking and not (looks or unnoticed or "scripting" in command.categories):
+        if self.ledger.tracking and _uses_keys(command) and not unnoticed:
             for position, _ in command.key_accesses(args):
                 self.ledger.note_use(session.db, args[position])
 
@@ -109,9 +120,9 @@ class MemoryLimit:
                     self.ledger.measure(db, args[position])
 
     def tick(self) -> None:
-        self._note_activity()
         if self.ledger.tracking or self._gate.loading:
             return
+        self._note_activity()
         if any(db.usage.told_idle_time for db in self._keyspace.databases):
             self.track_idle_times()
         else:
@@ -181,7 +192,10 @@ class MemoryLimit:
     def _note_activity(self) -> None:
         """A key that was never tracked has been idle at least since the last use of any key."""
         keyspace = self._keyspace
-        if (activity := keyspace.dirty + keyspace.hits) != self._activity:
+        calls = self._stats.calls
+        called = (each for each in self._table.everything if calls[each.index])
+        activity = keyspace.dirty + sum(calls[each.index] for each in called if _uses_keys(each))
+        if activity != self._activity:
             self._activity, self._active_at_ms = activity, keyspace.now_ms
 
     def _note_expiry(self, db: Database, key: bytes) -> None:

@@ -69,7 +69,7 @@ class Roles:
         self._attached.feed()
 
     def become_replica(self, address: tuple[str, int], handover: Handover | None = None) -> None:
-        self._blocking.release_all_on_demotion()  # also a replica's readers, as in Redis
+        self._blocking.release_all_on_demotion(address)  # also a replica's readers, as in Redis
         if not self._history.following:
             self._history.resumable = True  # the new master may well have been our replica
         self._enter_replica(address, handover)

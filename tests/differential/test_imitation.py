@@ -1,7 +1,7 @@
 """A node that imitates a server, against that server, on every data command of every server.
 
-Replies, errors, events and data must be the same. Effects are left out, because a node always sends
-the oldest form of one; the real replica's data shows that they say the same.
+Replies, errors, events and data must be the same. Effects may differ in details, such as which
+unchanged fields they name, so the real replica's data shows that they say the same.
 """
 
 import pytest

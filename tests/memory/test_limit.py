@@ -227,11 +227,21 @@ def test_idle_times_need_no_limit(start_node):
     assert idle_s[0] < 1000 <= idle_s[1]
 
 
+def test_the_first_question_finds_a_key_idle_that_was_only_looked_at(start_node):
+    node = start_node(hz=100)
+    node.execute("SET", "k", 1)
+    node.execute("WAIT", 1, 200)  # the periodic work runs meanwhile
+    node.execute("DEBUG", "FAULT", "CLOCK", "ADVANCE", 1_000_000)
+    for name in ("TTL", "TYPE", "EXISTS"):
+        node.execute(name, "k")
+    assert node.execute("OBJECT", "IDLETIME", "k") >= 1000
+
+
 def test_an_idle_time_given_to_restore_is_kept_with_no_policy(start_node):
     node = start_node(hz=100)
     node.execute("SET", "k", 1)
     node.execute("RESTORE", "k", 0, node.execute("DUMP", "k"), "REPLACE", "IDLETIME", 1000)
-    node.execute("BLPOP", "nothing", 0.2)  # the periodic work runs meanwhile
+    node.execute("WAIT", 1, 200)  # the periodic work runs meanwhile
     assert node.execute("OBJECT", "IDLETIME", "k") >= 1000
 
 

@@ -1,10 +1,13 @@
 """A node that imitates a server says about itself what that server says."""
 
+import re
+
 import pytest
 
+from replnode.harness import Command, Tap
 from replnode.harness.client import as_dict
 from replnode.imitation import SERVERS
-from tests.support import ReplyError, wait_in_sync
+from tests.support import ReplyError, wait_in_sync, wait_until
 
 IDENTITY = ("redis_version", "server_name", "valkey_version", "redis_mode", "server_mode")
 PER_COMMAND = ("cmdstat_", "errorstat_", "latency_percentiles_")
@@ -12,6 +15,15 @@ OWN_FIELDS = {
     *("replnode_version", "replnode_loops", "python_version", "unknown_commands_from_master"),
     *("replica_diverged", "repl_sync_window_ms", "empty_master_guard"),
 }
+WRITES = """
+    SET a 1; EXPIRE a 1000 NX; PEXPIRE a 2000000 XX GT; SET a 2 IFEQ 1 GET; SET a 3 IFNE 1 EX 99
+    SET a 4 XX GET; DELEX a IFEQ 4; SET a 1; DELEX a; SET a 1; DELIFEQ a 1; INCREX n BYINT 2 EX 99
+    MSETEX 2 a 1 b 2; MSETEX 1 a 1 EX 99; MSETEX 1 b 3 XX KEEPTTL; BITOP DIFF d a b
+    HSET h f 1 g 1; HINCRBYFLOAT h f 0.5; HEXPIRE h 99 NX FIELDS 1 f; HINCRBYFLOAT h f 0.5
+    HSETEX h EX 99 FIELDS 1 g 2; HSETEX h KEEPTTL FIELDS 1 g 3; HSETEX h FIELDS 1 e 1
+    HGETEX h EX 99 FIELDS 1 e; HGETEX h PERSIST FIELDS 1 e; HGETDEL h FIELDS 1 e
+    ZADD z 1 a; ZUNIONSTORE y 1 z AGGREGATE COUNT; PUBLISH end 1
+"""
 ON_A_REPLICA = [
     *("GET a", "CLIENT CAPA redirect", "GET a", "SET a 1", "PING", "DBSIZE", "PUBLISH c m"),
     *("WATCH a", "READONLY", "GET a", "SET a 1", "READWRITE", "MULTI", "GET a", "EXEC"),
@@ -82,6 +94,39 @@ def test_latency_latest_has_the_server_s_columns(pair):
     lines = ["CONFIG SET latency-monitor-threshold 5", "DEBUG SLEEP 0.01", "LATENCY LATEST"]
     ours, theirs = (len(answers(node, lines)[-1][0]) for node in pair)
     assert ours == theirs
+
+
+def test_its_stream_has_the_server_s_commands(pair):
+    def stream(node):
+        with Tap(node.url) as tap:
+            answers(node, re.split("[;\n]", WRITES.strip()))
+            for event in tap:
+                if isinstance(event, Command):
+                    yield re.sub(rb"\d{13}", b"<time>", b" ".join(event.args))
+                    if event.args[0] == b"PUBLISH":
+                        return
+
+    ours, theirs = (list(stream(node)) for node in pair)
+    assert ours == theirs
+
+
+@pytest.mark.parametrize("imitated", [True, False])
+def test_a_demoted_valkey_redirects_its_waiting_clients(start_node, free_port, imitated):
+    node = start_node(imitate="valkey-9") if imitated else start_node("valkey-9")
+    plain, follower, reader = node.client(), node.client(), node.client()
+    follower.execute("CLIENT", "CAPA", "redirect")
+    reader.execute("READONLY")
+    plain.send("BLPOP", "jobs", 0)
+    follower.send("BLPOP", "jobs", 0)
+    reader.send("XREAD", "BLOCK", 0, "STREAMS", "events", "$")
+    wait_until(lambda: node.info("clients")["blocked_clients"] == 3, "the clients to wait")
+    node.execute("REPLICAOF", "127.0.0.1", port := free_port())
+    with pytest.raises(ReplyError, match=r"^UNBLOCKED"):
+        plain.read()
+    with pytest.raises(ReplyError, match=f"^REDIRECT 127.0.0.1:{port}$"):
+        follower.read()
+    assert follower.execute("PING") == b"PONG"
+    assert node.info("clients")["blocked_clients"] == 1
 
 
 def _imitation(node):

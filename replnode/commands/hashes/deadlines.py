@@ -3,12 +3,18 @@
 Redis 7.2 has none of these commands. They came with Redis 7.4 and 8.0 and with Valkey 9, and they
 accept whatever those put in their streams. Their own effects are HSET, HDEL, HPEXPIREAT and
 HPERSIST, with only the fields that changed and no conditions, which all those servers read alike.
+A node that imitates one of them sends what that server does.
 """
 
 from collections.abc import Callable, Collection
 
 from replnode.commands.common import added_in, deletes_at_once, in_pairs
-from replnode.commands.hashes.effects import replicate_deadline, replicate_persist, replicate_values
+from replnode.commands.hashes.effects import (
+    replicate_deadline,
+    replicate_hsetex,
+    replicate_persist,
+    replicate_values,
+)
 from replnode.commands.hashes.lookup import (
     create_hash,
     delete_fields,
@@ -54,7 +60,8 @@ def _delete(session: Session, name: bytes, value: Hash, fields: Args, lapsed: bo
     expire = lapsed and session.config.imitated.past_deadline_is_expiry
     if deleted := delete_fields(session.db, name, value, fields, "hexpired" if expire else "hdel"):
         session.keyspace.expired_fields += len(deleted) if expire else 0
-        session.replicate(b"HDEL", name, *deleted)
+        if lapsed or not session.config.imitated.replicates_hgetdel:
+            session.replicate(b"HDEL", name, *deleted)
 
 
 def _set_deadlines(
@@ -79,7 +86,7 @@ def _set_deadlines(
     elif chosen:
         done = _with_outcome(fields, outcomes, _DONE)
         _record_deadlines(session, name, value, done, deadline_ms)
-        replicate_deadline(session, name, list(chosen), deadline_ms)
+        replicate_deadline(session, name, list(chosen), deadline_ms, conditions)
     return outcomes
 
 
@@ -230,7 +237,10 @@ def hsetex(session: Session, args: Args) -> Reply:
     elif value.deadlines and b"keepttl" not in options.words:
         for each in fields:
             value.deadlines.pop(each, None)
-    replicate_values(session, name, value, items)
+    if session.config.imitated.sends_oldest_forms:
+        replicate_values(session, name, value, items)
+    else:
+        replicate_hsetex(session, name, items, deadline_ms, b"keepttl" in options.words)
     return 1
 
 

@@ -1,7 +1,7 @@
 """These commands set and read the fields of a hash. Those on deadlines are in `deadlines`."""
 
 from replnode.commands.common import extended_float, float_sum, integer_sum
-from replnode.commands.hashes.effects import replicate_values
+from replnode.commands.hashes.effects import replicate_float
 from replnode.commands.hashes.lookup import (
     create_hash,
     delete_fields,
@@ -88,7 +88,7 @@ def hincrbyfloat(session: Session, args: Args) -> Reply:
     value = value or create_hash(db, name)
     value[field] = total
     db.changed(name, "h", "hincrbyfloat", 1, (field,))
-    replicate_values(session, name, value, [field, total])
+    replicate_float(session, name, value, field)
     return total
 
 

@@ -3,7 +3,7 @@
 Every way to set one is replicated as PEXPIREAT with no condition, since Redis 6.2 has none.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from replnode.commands.common import deadline_from, delete, deletes_at_once
 from replnode.engine.session import Session
@@ -40,14 +40,18 @@ def conditions_hold(conditions: Collection[bytes], current_ms: int | None, new_m
     )
 
 
-def apply_deadline(session: Session, name: bytes, deadline_ms: int) -> None:
+def apply_deadline(
+    session: Session, name: bytes, deadline_ms: int, conditions: Sequence[bytes] = ()
+) -> None:
     """Give an existing key a deadline, or delete the key if that has passed."""
     if deletes_at_once(session, deadline_ms):
         delete_as_expired(session, name)
     else:
         session.db.set_deadline(name, deadline_ms if deadline_ms > 0 else 0)
         session.db.changed(name, "g", "expire")
-        session.replicate(b"PEXPIREAT", name, b"%d" % deadline_ms)
+        if conditions and session.config.imitated.sends_oldest_forms:
+            conditions = ()
+        session.replicate(b"PEXPIREAT", name, b"%d" % deadline_ms, *conditions)
 
 
 def delete_as_expired(session: Session, name: bytes) -> None:
@@ -100,7 +104,7 @@ def _expire(session: Session, args: Args, unit: bytes) -> Reply:
         return 0
     if conditions and not conditions_hold(conditions, db.deadlines.get(name), deadline_ms):
         return 0
-    apply_deadline(session, name, deadline_ms)
+    apply_deadline(session, name, deadline_ms, args[3:])
     return 1
 
 

@@ -161,7 +161,7 @@ def store_scores(
     existed = name in session.db.values
     result = SortedSet(scores)
     store_result(session.db, name, result, "z", event)
-    if spelt_out:
+    if spelt_out and session.config.imitated.sends_oldest_forms:
         if existed:
             session.replicate(b"DEL", name)
         for block in zip(result.score_blocks, result.member_blocks, strict=True) if result else ():

@@ -135,7 +135,7 @@ def bitop(session: Session, args: Args) -> Reply:
         result = bits.invert(sources[0])
     else:
         result = bits.combine(_OPERATIONS[operation], sources)
-    if operation in _NEWER_OPERATIONS:  # older replicas are sent the result
+    if operation in _NEWER_OPERATIONS and session.config.imitated.sends_oldest_forms:
         if result:
             session.replicate(b"SET", destination, bytes(result))
         elif destination in db.values:

@@ -1,6 +1,7 @@
 """These commands delete a string only if it has some value or digest, as in releasing a lock.
 
-Each deletion is replicated as DEL, which every server reads.
+Each deletion is replicated as DEL, which every server reads, unless the node imitates a server that
+does otherwise.
 """
 
 from replnode.commands.common import added_in, delete
@@ -24,7 +25,8 @@ def digest(session: Session, args: Args) -> Reply:
 def delex(session: Session, args: Args) -> Reply:
     """Delete a key, optionally only if its string or the string's digest passes a comparison."""
     if len(args) == 2:
-        if deleted := delete_keys(session, args):
+        deleted = delete_keys(session, args)
+        if deleted and session.config.imitated.sends_oldest_forms:
             session.replicate(b"DEL", args[1])
         return deleted
     if len(args) != 4:

@@ -113,7 +113,7 @@ def _set_with_options(session: Session, args: Args) -> Reply:
     else:
         _store(db, name, value, timing == b"keepttl")
         if gets or len(args) > 4:  # Redis 6.2 has no comparisons, and refuses GET with NX
-            session.replicate(*args[:3], *_old_options(args[3:]))
+            session.replicate(*args[:3], *_replicated_options(session, args[3:]))
     return previous if gets else OK
 
 
@@ -123,11 +123,12 @@ def _is_not_stored(session: Session, deadline_ms: int) -> bool:
     )
 
 
-def _old_options(words: Args) -> Args:
-    kept, remaining = [], iter(words)
+def _replicated_options(session: Session, words: Args) -> Args:
+    kept, remaining = list[bytes](), iter(words)
     for word in remaining:
         if word.lower() in COMPARISONS:
-            next(remaining)
+            operand = next(remaining)
+            kept += () if session.config.imitated.sends_oldest_forms else (word, operand)
         elif word.lower() != b"get":
             kept.append(word)
     return kept
@@ -260,10 +261,14 @@ def msetex(session: Session, args: Args) -> Reply:
     if condition and not all(condition_holds(db, name, condition, b"") for name in args[2:end:2]):
         return 0
     expire_first = session.config.imitated.msetex_announces_expire_first
+    as_sets = session.config.imitated.sends_oldest_forms
     for name, value in in_pairs(args[2:end]):
         if deadline_ms:
-            _store_until(session, name, value, deadline_ms, expire_first=expire_first)
+            _store_until(session, name, value, deadline_ms, as_sets, expire_first)
         else:
             _store(db, name, value, keeps)
-            session.replicate(b"SET", name, value, *[b"KEEPTTL"] * keeps)
+            if as_sets:
+                session.replicate(b"SET", name, value, *[b"KEEPTTL"] * keeps)
+    if deadline_ms and not as_sets:
+        session.replicate(*args[:end], b"PXAT", b"%d" % deadline_ms)
     return 1
