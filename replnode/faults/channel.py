@@ -11,6 +11,7 @@ Both sides send arrays of strings, as requests are sent. The harness sends these
     release ID                    end it; answered with the commands that it passed over
     conditions [TARGET VERB N]... replace all the conditions; N is empty for CUT and BLACKHOLE
     client WORDS...               as DEBUG FAULT CLIENT
+    count TARGET                  answered with the number of its connections
     record 1|0                    show every request, or only those that a rule matches
     hang-up [ID]                  close every application's connection, whatever its state,
                                   except where that rule holds a reply
@@ -42,7 +43,7 @@ from replnode.resp.requests import Args
 # The driver closes a channel whose unsent output is larger than this.
 MAX_CHANNEL_BYTES = 256 * 1024 * 1024
 # These set no new fault, so a driver need not first catch up with its connections.
-CHORES = (b"decide", b"ping", b"retire", b"release")
+CHORES = (b"decide", b"ping", b"retire", b"release", b"count")
 _MAX_RULES = 10_000
 
 
@@ -112,6 +113,8 @@ class Channel:
                     client_words.add_condition(faults, name, list(filter(None, condition)))
             case [b"client", *rest]:
                 return [str(client_words.obey_client(faults, rest)).encode()]
+            case [b"count", target]:
+                return [b"%d" % len(faults.applications(client_words.client_name(target)))]
             case [b"record", switch]:
                 self.recording = switch == b"1"
             case [b"marked", switch]:

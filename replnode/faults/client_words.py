@@ -1,7 +1,10 @@
 """Carries out `DEBUG FAULT CLIENT` and `DEBUG FAULT SENTINELS`, for the node and the relay."""
 
+import re
+
 from replnode.faults.clients import ClientFaults
 from replnode.faults.link import LinkFault
+from replnode.faults.peers import REPLICATION_COMMANDS
 from replnode.faults.rules import COMMAND_NAME, Action, Quota, Rule
 from replnode.resp.numbers import parse_int
 from replnode.resp.replies import OK, CommandError, Reply, text
@@ -20,6 +23,7 @@ _RULE_USAGE = (
 _SENTINELS_USAGE = f"ERR usage: DEBUG FAULT SENTINELS {_CONDITIONS} | HEAL"
 _AMOUNTS = {"delay": "delay_ms", "throttle": "throttle", "fragment": "fragment"}
 _ACTIONS = {action.value: action for action in Action}
+_ADDRESS = re.compile(rb"((\d+(\.\d+){3}|localhost|\[[\da-f:]+\]):)?\d+")
 _MAX_AMOUNT = 2**48
 _MAX_NAMED_CONDITIONS = 1000
 
@@ -29,9 +33,11 @@ def obey_client(faults: ClientFaults, words: Args) -> Reply:
     if len(words) < 2:
         raise CommandError(_CLIENT_USAGE)
     name = client_name(words[0])
+    is_unknown = name is not None and not faults.applications(name)
     reply: Reply = OK
     match [text(word).lower() for word in words[1:]]:
         case ["on", *_]:
+            _refuse_an_address(words[0], is_unknown)
             reply = faults.add_rule(parse_rule(name, words[2:]))
         case ["hits", _]:
             return _rule(faults, words[2]).hits
@@ -58,7 +64,10 @@ def obey_client(faults: ClientFaults, words: Args) -> Reply:
                 )
             return [list(entry) for entry in faults.recorded if name in (None, entry[1])]
         case _:
+            _refuse_an_address(words[0], is_unknown)
             add_condition(faults, name, words[1:])
+            if is_unknown:
+                reply = "OK, but it has matched nothing yet: no connection has that name"
     faults.apply()
     return reply
 
@@ -126,6 +135,14 @@ def amount(word: bytes, what: str, least: int = 0) -> int:
     return number
 
 
+def _refuse_an_address(target: bytes, is_unknown: bool) -> None:
+    if is_unknown and _ADDRESS.fullmatch(target):
+        raise CommandError(
+            f"ERR {text(target[:128])} matched nothing: DEBUG FAULT CLIENT takes the name that a "
+            "connection has from CLIENT SETNAME, or *, and not its address or id"
+        )
+
+
 def _condition(words: Args, usage: str) -> tuple[str, int]:
     """The field of a `LinkFault` that the words set, and its value."""
     match [text(word).lower() for word in words]:
@@ -141,6 +158,8 @@ def _commands(listed: bytes) -> frozenset[bytes]:
     for name in names:
         if not COMMAND_NAME.fullmatch(name):
             raise CommandError(f"ERR '{text(name[:128])}' is not the name of a command")
+        if name.upper() in REPLICATION_COMMANDS:
+            raise CommandError(f"ERR only a replica sends {text(name)}; put a fault on its link")
     return frozenset(name.upper().replace(b"|", b" ") for name in names)
 
 

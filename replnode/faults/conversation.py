@@ -101,6 +101,10 @@ class Conversation:
         return self.half_open or self._shaper.fault.blackhole
 
     @property
+    def is_delayed(self) -> bool:
+        return self._shaper.fault.delay_ms > 0
+
+    @property
     def wants_input(self) -> bool:
         """Unread input waits in the kernel, and so does the news that the client has left.
 

@@ -19,9 +19,9 @@ HARNESS_GREETING = b"*-7357\r\n"
 REPLICA_SOURCE = "127.73.57.1"
 # A replica may send these before REPLCONF, in this order, and so may an application.
 REPLICA_OPENINGS: tuple[bytes, ...] = (b"PING", b"AUTH")
+REPLICATION_COMMANDS = (b"REPLCONF", b"PSYNC", b"SYNC")
 
 _SENTINEL_NAME = re.compile(rb"sentinel-[0-9a-f]{8}-(cmd|pubsub)")
-_REPLICATION_COMMANDS = (b"REPLCONF", b"PSYNC", b"SYNC")
 _LOOKAHEAD_BYTES = 2048
 
 
@@ -53,7 +53,7 @@ def opening_with(first_bytes: bytes) -> Peer:
 
 def revealed_by(args: Args) -> Peer | None:
     """Who alone would send this request, or None if an application might."""
-    if args[0].upper() in _REPLICATION_COMMANDS or is_fault_command(args):
+    if args[0].upper() in REPLICATION_COMMANDS or is_fault_command(args):
         return Peer.SPARED
     return Peer.SENTINEL if is_sentinel_name(name_given_by(args) or b"") else None
 

@@ -19,37 +19,40 @@ class Clients:
     The connections of replicas, of Sentinels and of the harness itself (`node.execute` and
     `node.client`) are never touched. A fault outlasts reconnects, failovers and restarts.
 
-    The methods that set a fault return this object, which as a context manager ends those faults
-    on the way out: `with cluster.clients().delay(0.5): ...`.
+    The methods that set a fault return a `Clients` for the same connections, which as a context
+    manager ends that fault on the way out: `with cluster.clients().delay(0.5): ...`.
     """
 
     def __init__(self, director: Director, scope: Scope) -> None:
         self.matched = 0
-        """How many connections the latest `drop` or `half_open` acted on."""
+        """How many connections there were for the latest fault to act on, when it was set."""
         self._director, self._scope = director, scope
-        self._own: list[Standing] = []
+        self._own: list[Standing] = []  # what leaving its `with` block ends
+        self._owners = [self._own]  # this object's list, and those of the ones that it came from
+        self._chained: list[Standing] = []  # what the calls that led to this object have set
 
     def __repr__(self) -> str:
         return f"<Clients: all {self._scope}>"
 
     def __enter__(self) -> Self:
+        self._chained = []
         return self
 
     def __exit__(self, *exception: object) -> None:
-        own, self._own = self._own, []
-        self._director.end(own)
+        self._director.end(self._own)
+        self._own.clear()
 
     def delay(self, seconds: float) -> Self:
         """Deliver every reply this much later. Requests still run at once."""
-        return self._condition("DELAY", milliseconds(seconds))
+        return self._condition("DELAY", b"%d" % milliseconds(seconds))
 
     def throttle(self, bytes_per_second: int) -> Self:
         """Deliver each connection's replies at no more than this rate."""
-        return self._condition("THROTTLE", bytes_per_second)
+        return self._condition("THROTTLE", _byte_count("throttle", bytes_per_second))
 
     def fragment(self, size: int = 1) -> Self:
         """Deliver replies in pieces of at most `size` bytes."""
-        return self._condition("FRAGMENT", size)
+        return self._condition("FRAGMENT", _byte_count("fragment", size))
 
     def cut(self) -> Self:
         """Close the connections, and until healed close each new one at its first request."""
@@ -89,6 +92,8 @@ class Clients:
         for command in commands:
             if not isinstance(command, str | bytes) or b"," in _encoded(command):
                 raise HarnessError(f"on() takes each command's name by itself, not {command!r}")
+        if not isinstance(key, str | bytes | None):
+            raise HarnessError(f"key= is one glob, such as 'user:*', not {key!r}")
         words = [b",".join(map(_encoded, commands)) if commands else b"*"]
         words += [] if key is None else [b"KEY", _encoded(key)]
         words += [b"SKIP", _encoded(skip), b"TIMES", _encoded("ALWAYS" if times is None else times)]
@@ -105,18 +110,22 @@ class Clients:
         """What these connections have sent since `record`, in the order in which it arrived."""
         return self._director.requests(self._scope)
 
-    def _condition(self, verb: str, amount: int | None = None) -> Self:
-        word = b"" if amount is None else _encoded(amount)
-        if amount is not None:
-            try:
-                client_words.amount(word, f"{verb.lower()}()")
-            except CommandError as error:
-                raise HarnessError(error.message.removeprefix("ERR ")) from None
+    def _condition(self, verb: str, word: bytes = b"") -> Self:
         title = f"{verb.lower()} {word.decode()}".strip()
         fault = Standing(self._scope, [verb.encode(), word], title)
         self._director.add(fault)
-        self._own.append(fault)
-        return self
+        for own in self._owners:
+            own.append(fault)
+        self.matched = self._director.count(self._scope)
+        return self._followed_by(fault)
+
+    def _followed_by(self, *faults: Standing) -> Self:
+        """An object of its own, so that a `with` block ends no fault that was set outside it."""
+        result = type(self)(self._director, self._scope)
+        result.matched, result._chained = self.matched, [*self._chained, *faults]
+        result._own += result._chained
+        result._owners += self._owners
+        return result
 
     def _strike(self, verb: bytes) -> Self:
         self.matched = self._director.strike(self._scope, verb)
@@ -124,7 +133,7 @@ class Clients:
             raise HarnessError(
                 f"{verb.decode().lower()} matched nothing: there are no {self._scope}"
             )
-        return self
+        return self._followed_by()
 
 
 class Selection:
@@ -154,6 +163,8 @@ class Selection:
 
         As with a real refusal, a transaction that it was part of does not run either.
         """
+        if not isinstance(message, str | bytes):
+            raise HarnessError(f"error() takes the reply as text, not {message!r}")
         return self._set(Action.ERROR, _encoded(message))
 
     def delay(self, seconds: float) -> RequestFault:
@@ -183,6 +194,16 @@ class Selection:
             return client_words.parse_rule(None, self._words + ending)
         except CommandError as error:
             raise HarnessError(f"{self._title}: {error.message.removeprefix('ERR ')}") from None
+
+
+def _byte_count(method: str, amount: float) -> bytes:
+    """A node would take zero for no fault at all."""
+    is_whole = isinstance(amount, float) and amount.is_integer()
+    try:
+        word = _encoded(int(amount) if is_whole else amount)
+        return b"%d" % client_words.amount(word, f"{method}()", least=1)
+    except CommandError as error:
+        raise HarnessError(error.message.removeprefix("ERR ")) from None
 
 
 def _encoded(value: object) -> bytes:

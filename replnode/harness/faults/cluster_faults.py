@@ -11,7 +11,6 @@ from replnode.faults.client_words import client_name
 from replnode.harness.errors import HarnessError
 from replnode.harness.faults.clients import Clients
 from replnode.harness.faults.director import Director
-from replnode.harness.faults.marks import marking_arguments
 from replnode.harness.faults.recording import Scope
 from replnode.harness.node.node import Node
 from replnode.resp.replies import CommandError
@@ -64,12 +63,12 @@ class ClusterFaults:
 
     def node_starting(self, node: Node) -> list[str]:
         """Returns what must be added to the node's command line."""
-        self._director.node_starting(node)
+        arguments = self._director.node_starting(node)
         with self._lock:
             self._tell_others(node)
             if node._relay:
                 self._part(node)
-        return marking_arguments(node)
+        return arguments
 
     def node_returned(self, node: Node) -> None:
         self._director.node_returned(node)

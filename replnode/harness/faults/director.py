@@ -12,15 +12,16 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from replnode.faults.rules import Action, Quota, first_due
-from replnode.harness.errors import HarnessError
-from replnode.harness.faults.marks import marking_arguments
+from replnode.harness.errors import HarnessError, WaitTimeoutError
+from replnode.harness.faults.marks import is_this_replnode, marking_arguments
 from replnode.harness.faults.recording import Recording, Request, Scope
 from replnode.harness.faults.switchboard import Switchboard
+from replnode.harness.faults.tracker import Tracker
 from replnode.harness.node.node import Node
+from replnode.harness.waiting import wait_until
 from replnode.resp.requests import Args
 
 _PATIENCE_S = 1.0  # for a node that may be asleep, where its answer only makes news fresher
-_MAX_TRACKED = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,9 +65,8 @@ class Director:
         self._standing: dict[bytes, Standing] = {}
         self._recording = Recording()
         self._ids = itertools.count(1)
-        self._connection_numbers: dict[tuple[Node, bytes], int] = {}
-        self._next_connection = itertools.count(1)
-        self._in_doubt: dict[tuple[Node, bytes], Request] = {}  # not yet run or hit, by ticket
+        self._tracker = Tracker()
+        self._held: set[Node] = set()  # they hold their clients back until they have their faults
 
     def add(self, fault: Standing) -> None:
         with self._changing:
@@ -108,6 +108,12 @@ class Director:
             words = [b"client", scope.target, verb]
             return sum(int(n) for (n,) in self._board.call((n, words) for n in self._reach(scope)))
 
+    def count(self, scope: Scope) -> int:
+        nodes = filter(scope.reaches, self._board.connected())
+        return sum(
+            int(n) for (n,) in self._board.call((n, [b"count", scope.target]) for n in nodes)
+        )
+
     def let_on(self, stopped: Stopped, gate: Standing, fault: Standing | None = None) -> None:
         """Give a request to `fault`, or else to another rule that is due, or else to the gate."""
         with self.changed:
@@ -128,7 +134,7 @@ class Director:
             with self.changed:
                 self._recording.start(scope)
                 if scope == Scope():
-                    self._forget_connections()
+                    self._tracker.number_afresh()
             self._board.call((node, [b"record", b"1"]) for node in nodes)
 
     def requests(self, scope: Scope) -> list[Request]:
@@ -149,27 +155,31 @@ class Director:
             self._board.call(itertools.product(nodes, ([b"hang-up"], [b"record", b"0"])))
             self.heal(Scope())
             with self.changed:
-                self._recording = Recording()
-                self._in_doubt.clear()
-                self._forget_connections()
+                self._recording, self._tracker = Recording(), Tracker()
 
-    def node_starting(self, node: Node) -> None:
+    def node_starting(self, node: Node) -> list[str]:
+        """Returns what must be added to the node's command line."""
         with self._changing:
             self._board.disconnect(node)
             with self.changed:
-                for table in (self._connection_numbers, self._in_doubt):
-                    for key in [key for key in table if key[0] is node]:
-                        del table[key]
-            if not marking_arguments(node):
+                self._tracker.forget(node)
+            if not (arguments := marking_arguments(node)):
                 for other in self._board.connected():
                     self._board.call([(other, [b"marked", b"0"])], _PATIENCE_S)
+            self._held.discard(node)
             if node._relay:  # it can take faults before its server takes a request
                 self.node_returned(node)
+            elif is_this_replnode(node) and self._has_faults_for(node):
+                self._held.add(node)
+                threading.Thread(
+                    target=self._meet, args=[node], name="replnode-faults", daemon=True
+                ).start()
+                arguments += ["--start-with-clients-held", "yes"]
+            return arguments
 
     def node_returned(self, node: Node) -> None:
         with self._changing:
-            has_faults = any(fault.reaches(node) for fault in self._standing.values())
-            if node._takes_faults and (has_faults or self._recording.reaches(node)):
+            if node in self._held or self._has_faults_for(node):
                 self._connect(node, is_starting=True)
             self._board.call([(node, [b"ping"])])  # once thawed, it has yet to read what it missed
 
@@ -181,12 +191,30 @@ class Director:
             ]
 
     def close(self) -> None:
+        with self._changing:
+            self._held.clear()
         self._board.close()
         with self.changed:
             for fault in self._standing.values():
                 fault.ended = True
             self._standing = {}
             self.changed.notify_all()
+
+    def _has_faults_for(self, node: Node) -> bool:
+        has_faults = any(fault.reaches(node) for fault in self._standing.values())
+        return node._takes_faults and (has_faults or self._recording.reaches(node))
+
+    def _meet(self, node: Node) -> None:
+        """The node may load for long, and whoever started it need not wait for it at all."""
+
+        def has_its_faults() -> bool:
+            with self._changing, contextlib.suppress(HarnessError, OSError):
+                if node in self._held:
+                    self._connect(node)
+            return node not in self._held
+
+        with contextlib.suppress(WaitTimeoutError):
+            wait_until(has_its_faults)
 
     def _reach(self, scope: Scope) -> list[Node]:
         """Connect to the nodes of the scope. One that is away gets its faults when it returns."""
@@ -207,51 +235,37 @@ class Director:
             self._board.connect(node)
         except ConnectionError:  # it is starting or dying
             return
-        faults = [fault for fault in self._standing.values() if fault.reaches(node)]
+        rules = [f for f in self._standing.values() if f.action and f.reaches(node)]
         words = [[b"marked", b"%d" % all(map(marking_arguments, self._nodes()))]]
-        words += [self._words_to_set(f, node) for f in faults if not (f.action and f.quota.spent)]
+        words += [self._words_to_set(rule, node) for rule in rules if not rule.quota.spent]
         words += [[b"record", b"1"]] if self._recording.reaches(node) else []
+        if node in self._held or len(self._conditions(node)) > 1:
+            words.append(self._conditions(node))  # last, since it ends the hold
+        self._held.discard(node)
         self._board.call((node, each) for each in words)
 
     def _words_to_set(self, fault: Standing, node: Node) -> Args:
         if fault.action:
             return [b"rule", fault.id, fault.scope.target, *fault.words]
+        return self._conditions(node)
+
+    def _conditions(self, node: Node) -> Args:
         conditions = (f for f in self._standing.values() if not f.action and f.reaches(node))
         return [b"conditions", *(word for f in conditions for word in (f.scope.target, *f.words))]
 
     def _words_to_end(self, fault: Standing, node: Node) -> Args:
-        return [b"release", fault.id] if fault.action else self._words_to_set(fault, node)
-
-    def _forget_connections(self) -> None:
-        self._connection_numbers, self._next_connection = {}, itertools.count(1)
+        return [b"release", fault.id] if fault.action else self._conditions(node)
 
     def _hear(self, node: Node, words: Args) -> None:
         match words:
-            case [b"request", ticket, time_ns, connection, name, action, rule_ids, *args]:
-                request = Request(
-                    node,
-                    self._number(node, connection),
-                    name.decode(errors="replace") or None,
-                    tuple(args),
-                    fault=action.decode() or None,
-                    ran=not (action or rule_ids),
-                    time=int(time_ns) / 1e9,
-                )
-                self._recording.add(request)
-                if not request.ran:
-                    self._in_doubt[node, ticket] = request
-                    if len(self._in_doubt) > _MAX_TRACKED:
-                        del self._in_doubt[next(iter(self._in_doubt))]
+            case [b"request", _, _, connection, _, _, rule_ids, *_]:
+                self._recording.add(request := self._tracker.arrived(node, words[1:]))
                 if rule_ids:
                     self._stop_or_decide(request, connection, rule_ids.split(b","))
-            case [b"ran", ticket] if (node, ticket) in self._in_doubt:
-                self._in_doubt[node, ticket].ran = True
-                if self._in_doubt[node, ticket].fault in (None, Action.HOLD_REQUEST.value):
-                    del self._in_doubt[node, ticket]
+            case [b"ran", ticket]:
+                self._tracker.ran(node, ticket)
             case [b"hit", ticket, rule_id]:
-                hit = self._in_doubt.pop((node, ticket), None)
-                if hit and hit.fault == Action.HOLD_REQUEST.value:  # it may yet run
-                    self._in_doubt[node, ticket] = hit
+                hit = self._tracker.hit(node, ticket)
                 if fault := self._standing.get(rule_id):
                     fault.hits, fault.latest = fault.hits + 1, hit or fault.latest
 
@@ -275,14 +289,6 @@ class Director:
         self._board.send(request.node, b"decide", connection, rule.id)
         for node in self._board.connected() if rule.quota.spent else ():
             self._board.send(node, b"retire", rule.id)
-
-    def _number(self, node: Node, connection: bytes) -> int:
-        numbers = self._connection_numbers
-        if (node, connection) not in numbers:
-            numbers[node, connection] = next(self._next_connection)
-            if len(numbers) > _MAX_TRACKED:
-                del numbers[next(iter(numbers))]
-        return numbers[node, connection]
 
 
 def _is_deaf(node: Node) -> bool:

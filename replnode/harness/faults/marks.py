@@ -16,11 +16,14 @@ from replnode.harness.node.node import Node
 _FIRST_WITH_A_SOURCE_ADDRESS = (7,)
 
 
+def is_this_replnode(node: Node) -> bool:
+    """Whether it is sure to know our directives. An image or a program may be of any version."""
+    return node.server == "replnode" and isinstance(node._runtime, ProcessRuntime)
+
+
 def marking_arguments(node: Node) -> list[str]:
     """What to add to the node's command line, which is nothing if it cannot be marked."""
-    if not isinstance(node._runtime, ProcessRuntime):  # an image may hold any version
-        return []
-    if node.server == "replnode":
+    if is_this_replnode(node):
         return ["--replica-greeting", "yes"]
     # Without relays its upstream may be a real server, which would not take it for a local one.
     if not node._relay or node.host != LOOPBACK or "bind-source-addr" in node._directives:

@@ -124,8 +124,8 @@ class Faults:
 
 
 def milliseconds(seconds: float) -> int:
-    if not 0 <= seconds < float("inf"):
-        raise HarnessError(f"a duration must be zero or more seconds, not {seconds}")
+    if not isinstance(seconds, int | float) or not 0 <= seconds < float("inf"):
+        raise HarnessError(f"a duration must be zero or more seconds, not {seconds!r}")
     return round(seconds * 1000)
 
 

@@ -18,6 +18,7 @@ from replnode.resp.replies import CommandError, Reply, text
 from replnode.resp.requests import Args, ProtocolError, RequestParser
 
 WINDOW_BYTES = 1024 * 1024  # beyond this, what is not yet wanted waits with its sender
+_MAX_QUEUED_BYTES = 2**30
 _MAX_REQUEST_BYTES = 2**30  # a larger one passes unread, and so does all that follows it
 
 
@@ -54,7 +55,16 @@ class ClientFlow:
 
     @property
     def wants_from_server(self) -> bool:
-        return self.outlet.half_open or self.outlet.queued_bytes < WINDOW_BYTES
+        """The server keeps what its client does not read, and so applies its own limits to it.
+
+        But a picked request waits for the replies before it, which a client that is still sending
+        its pipeline does not read. And a delay must be paid once, not for each window.
+        """
+        conversation = self.outlet
+        is_delayed = conversation.is_delayed and not self._replies.idle
+        is_wide = is_delayed or conversation.stage in (Stage.PICKED, Stage.RUNNING)
+        limit = _MAX_QUEUED_BYTES if is_wide else WINDOW_BYTES
+        return conversation.half_open or conversation.queued_bytes < limit
 
     @property
     def owes_the_server(self) -> bool:

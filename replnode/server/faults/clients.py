@@ -25,6 +25,9 @@ class ClientFaultCommands:
         self._engine, self._loop = engine, loop
         self._faults = ClientFaults(keys_of)
         loop.accepted.subscribe(self._welcome)
+        if engine.config.start_with_clients_held:
+            engine.config.start_with_clients_held = False  # so that CONFIG REWRITE does not keep it
+            client_words.obey_client(self._faults, [b"*", b"blackhole"])
 
     @debug_subcommand("fault client", -4)
     def fault_client(self, session: Session, args: Args) -> Reply:

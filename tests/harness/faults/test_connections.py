@@ -1,12 +1,14 @@
 """Faults on whole connections, who is spared, and the record of requests."""
 
+import contextlib
 import random
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from replnode.harness import HarnessError, ReplyError, wait_until
+from replnode.harness import Client, HarnessError, ReplyError, wait_until
 from tests.harness.faults.wire import assert_closed, assert_silent, send_together
 
 
@@ -109,6 +111,38 @@ def test_a_named_fault_adds_to_a_general_one_and_ends_alone(cluster, app, connec
         assert "client *" in cluster.replicas[0].faults.status()
 
 
+def test_a_with_block_ends_only_the_faults_that_it_began(cluster, app):
+    def in_force():
+        return cluster.master.faults.status().get("client *", "").split()[::2]
+
+    clients = cluster.clients()
+    assert clients.throttle(1e6).matched == 1
+    assert cluster.clients(name="nobody").cut().matched == 0
+    with clients.delay(0.001).fragment(9) as inner:
+        with inner.drop(), inner.blackhole():
+            pass
+        assert sorted(in_force()) == ["delay-ms", "fragment", "throttle"]
+    assert in_force() == ["throttle"]
+    with clients:
+        clients.delay(0.001).fragment(9)
+    assert in_force() == []
+
+
+def test_a_large_reply_is_delayed_as_a_whole(cluster, app):
+    app.execute("SETRANGE", "k", 30_000_000, "x")
+    with cluster.clients().delay(600):
+        app.send("GET", "k")
+        if not cluster.master.is_replnode:  # else each part would wait ten minutes of its own
+            wait_until(lambda: cluster.master.info("stats")["total_net_output_bytes"] > 30_000_000)
+    assert len(app.read()) == 30_000_001
+
+
+def test_a_request_is_picked_from_a_pipeline_that_is_sent_before_any_reply_is_read(cluster, app):
+    with cluster.clients().on("ECHO", skip=150).error("ERR picked"):
+        replies = app.pipeline([("ECHO", b"x" * 100_000)] * 300, raise_errors=False)
+    assert [n for n, reply in enumerate(replies) if isinstance(reply, ReplyError)] == [150]
+
+
 def test_a_fault_set_on_a_node_that_is_away_meets_it_on_its_return(cluster, connect):
     master, replica = cluster.nodes
     replica.kill()
@@ -119,6 +153,26 @@ def test_a_fault_set_on_a_node_that_is_away_meets_it_on_its_return(cluster, conn
     for node in cluster.nodes:
         with pytest.raises(ConnectionError):
             connect(node).execute("GET", "k")
+
+
+@pytest.mark.parametrize("wait", [True, False])
+def test_no_request_slips_past_a_fault_while_its_node_starts(cluster, wait):
+    replica = cluster.replicas[0]
+    replica.kill()
+
+    def first_answer():
+        deadline_s = time.monotonic() + 30
+        while time.monotonic() < deadline_s:  # with shorter pauses than those of wait_until
+            with contextlib.suppress(ConnectionError), Client(*replica.address) as eager:
+                return eager.pipeline([("GET", "k")], raise_errors=False)
+            time.sleep(0.001)
+        raise TimeoutError
+
+    with cluster.clients().on("GET").error("ERR picked"), ThreadPoolExecutor() as pool:
+        answer = pool.submit(first_answer)
+        replica.start(wait=wait)
+        assert str(answer.result()[0]) == "ERR picked"
+    replica.wait_ready()
 
 
 def test_a_subscriber_behind_a_fault_meets_its_output_limit(cluster, app):
@@ -200,6 +254,12 @@ def test_requests_are_recorded_in_one_order_and_outlast_their_node(cluster, conn
         (lambda c: c.clients().on("GET").error("ERR a\r\n+OK"), "one line"),
         (lambda c: c.clients().throttle(0.5), "whole number"),
         (lambda c: c.clients().delay(-1), "zero or more seconds"),
+        (lambda c: c.clients().delay("1"), "zero or more seconds"),
+        (lambda c: c.clients().throttle(0), "from 1 up"),
+        (lambda c: c.clients().fragment(None), "from 1 up"),
+        (lambda c: c.clients().on("GET", key=["a", "b"]), "one glob"),
+        (lambda c: c.clients().on("GET").error(None), "as text"),
+        (lambda c: c.clients().on("psync"), "only a replica"),
     ],
 )
 def test_misuse_is_named(replnode_shared_cluster, misuse, message):

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from replnode.faults.peers import HARNESS_GREETING
-from replnode.harness import Client, ReplyError, wait_until
+from replnode.harness import Client, ReplyError, Tap, wait_until
 from tests.harness.faults.wire import assert_closed, assert_silent, send_together
 from tests.support import require_server
 
@@ -64,6 +64,11 @@ def test_an_opening_ping_is_the_applications_while_a_replica_attaches(cluster, c
         wait_until(lambda: replica.execute("ROLE")[3] == b"handshake")
         with cluster.clients().on("PING").error("ERR no"), pytest.raises(ReplyError, match="no"):
             connect().execute("PING")
+
+
+def test_a_tap_is_spared(cluster):
+    with cluster.clients().cut(), Tap(cluster.master.url, retry=0) as tap:
+        assert tap.poll(20) is not None
 
 
 def test_a_replica_is_listed_under_the_address_that_it_listens_on(cluster):

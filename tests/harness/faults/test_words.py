@@ -45,6 +45,16 @@ def test_a_clients_port_is_no_link(fault, app):
         fault(f"LINK {port} BLACKHOLE")
 
 
+def test_a_target_that_is_no_connections_name_says_so(fault, app):
+    host, port = app._socket.getsockname()
+    for words in (f"{port} BLACKHOLE", f"{host}:{port} CUT", f"{port} ON GET LOSE-REPLY"):
+        with pytest.raises(ReplyError, match="SETNAME"):
+            fault(f"CLIENT {words}")
+    assert b"matched nothing" in fault("CLIENT nobody DELAY 1")
+    app.execute("CLIENT", "SETNAME", "7")
+    assert fault("CLIENT 7 DELAY 1") == b"OK"
+
+
 def test_bad_words_are_refused(fault):
     for words in (
         *("CLIENT * EXPLODE", "CLIENT * DELAY", "CLIENT * DELAY soon", "CLIENT * HITS 99"),
