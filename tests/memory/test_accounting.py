@@ -5,6 +5,9 @@ import subprocess
 
 import pytest
 
+from tests.differential import grammar
+from tests.differential.test_imitation import FAMILIES
+from tests.differential.test_streams import EVERYTHING
 from tests.support import require_tool, wait_until
 
 KINDS = {
@@ -59,6 +62,24 @@ def test_the_running_count_equals_a_fresh_one(start_node):
         node.execute("CONFIG", "SET", "maxmemory", "1gb")
     node.execute("FLUSHALL")
     assert used(node) == empty
+
+
+def test_every_command_keeps_the_count(start_node):
+    node, rng = start_node(maxmemory="1gb", maxmemory_policy="volatile-ttl"), random.Random(2)
+    node.execute("DEBUG", "SET-ACTIVE-EXPIRE", 0)
+    lines = [line for family in (*FAMILIES, EVERYTHING) for line in family]
+    for _ in range(40):
+        steps = [grammar.expand(rng.choice(lines), rng, at) for at in range(100)]
+        commands = [each for step in steps for each in step]
+        with node.client() as client:  # nothing blocks inside a transaction
+            client.pipeline(
+                [each for command in commands for each in (["MULTI"], command, ["EXEC"])],
+                raise_errors=False,
+            )
+        running = used(node)
+        node.execute("CONFIG", "SET", "maxmemory", 0)
+        assert used(node) == running, commands
+        node.execute("CONFIG", "SET", "maxmemory", "1gb")
 
 
 def test_scripts_and_transactions_keep_the_count(start_node):
