@@ -1,6 +1,5 @@
 """Writes the data as the commands that make it, for an AOF with `aof-use-rdb-preamble no`."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
@@ -9,7 +8,7 @@ from replnode.store.keyspace import Keyspace
 from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream.as_commands import stream_commands
-from replnode.store.values import Hash, Set, Stored, Value
+from replnode.store.values import Hash, List, Set, Stored, Value
 
 _WORDS_PER_COMMAND = 128  # even, so that pairs stay together
 
@@ -35,7 +34,7 @@ def encode_key(key: bytes, value: Stored, deadline_ms: int | None) -> Iterator[b
 def _value_commands(key: bytes, value: Value) -> Iterable[Command]:
     if isinstance(value, bytes | bytearray):
         return [(b"SET", key, bytes(value))]
-    if isinstance(value, deque):
+    if isinstance(value, List):
         return _in_batches(b"RPUSH", key, value)
     if isinstance(value, Set):
         return _in_batches(b"SADD", key, value)

@@ -9,7 +9,7 @@ from replnode.cli.tail_formats import write_json, write_text
 from replnode.cli.tail_output import Output
 from replnode.harness.errors import HarnessError
 from replnode.harness.tap.events import Command, SnapshotEnd, SnapshotKey, TapError, TapEvent
-from replnode.harness.tap.tap import Tap
+from replnode.harness.tap.tap import OnePassTap, Tap
 from replnode.output import printable
 
 _IDLE_CHECK_S = 0.5
@@ -19,7 +19,7 @@ def main(arguments: list[str]) -> int:
     options = _parse(arguments)
     output = Output()
     try:
-        with Tap(
+        with OnePassTap(
             options.url,
             resume=options.resume,
             retry=options.retry,

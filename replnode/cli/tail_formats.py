@@ -21,6 +21,7 @@ from replnode.harness.tap.events import (
     SnapshotStart,
     TapEvent,
 )
+from replnode.harness.tap.values import Pairs
 from replnode.harness.tap.words import PIECE_BYTES, Write, write_word, write_words
 
 _EVENT_NAMES = {
@@ -68,12 +69,12 @@ def _text(write: Write, value: Any) -> None:
     match value:
         case bytes():
             write_word(write, value)
-        case list() | set():
-            write("[")
-            write_words(write, sorted(value) if isinstance(value, set) else value)
-            write("]")
-        case dict():
+        case dict() | Pairs():
             _pairs(write, value, _text)
+        case list() | Iterator():
+            write("[")
+            write_words(write, value)
+            write("]")
         case _:
             write(str(value))
 
@@ -86,12 +87,12 @@ def _json(write: Write, value: Any) -> None:
             write(_json_string(str(value)))
         case list() | tuple():
             _json_array(write, value)
-        case set():
-            _json_array(write, sorted(value))
         case dict() if type(next(iter(value), None)) is str:
             _pairs(write, value, _json)
-        case dict():  # its names are data, which JSON's keys cannot always hold
+        case dict() | Pairs():  # its names are data, which JSON's keys cannot always hold
             _json_array(write, value.items())
+        case Iterator():
+            _json_array(write, value)
         case float() if not math.isfinite(value):
             write(f'"{value}"')
         case None | bool():
@@ -100,7 +101,7 @@ def _json(write: Write, value: Any) -> None:
             write(repr(value))
 
 
-def _pairs(write: Write, value: dict[Any, Any], show: Callable[[Write, Any], None]) -> None:
+def _pairs(write: Write, value: dict[Any, Any] | Pairs, show: Callable[[Write, Any], None]) -> None:
     write("{")
     for index, (name, item) in enumerate(value.items()):
         if index:

@@ -3,6 +3,7 @@
 
 include "_rdb_common.pxi"
 include "_memory.pxi"
+include "_lists.pxi"
 include "_rdb_pack.pxi"
 include "_rdb_lzf.pxi"
 include "_rdb_input.pxi"

@@ -111,6 +111,12 @@ cdef extern from "Python.h":
     #else
     static void expect_growth(int on) {}
     #endif
+
+    #ifdef __GLIBC__
+    #include <malloc.h>
+    #else
+    #define malloc_trim(spare) 0
+    #endif
     """
     enum: BATCH_KEYS
     void prefetch "prefetch_line"(const void*)
@@ -118,10 +124,16 @@ cdef extern from "Python.h":
     enum: knows_dict_layout "KNOWS_DICT_LAYOUT"
     PyObject* entry_key(object dictionary, double fraction)
     void expect_growth(bint on)
+    int malloc_trim(size_t spare)
     void PyObject_GC_UnTrack(void*)
 
 
 KNOWS_DICT_LAYOUT = bool(knows_dict_layout)
+
+
+def release_free_memory():
+    """glibc keeps what is freed amid its heap, such as the tables that a dict has outgrown."""
+    malloc_trim(0)
 
 
 def key_at(entries, double fraction):

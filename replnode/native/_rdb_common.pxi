@@ -4,11 +4,9 @@
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Realloc
-from cpython.object cimport PyObject, PyTypeObject, visitproc
+from cpython.object cimport PyObject, PyTypeObject
 from libc.stdint cimport INT32_MAX, INT32_MIN, INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
-
-from collections import deque
 
 # Declared on bare pointers, so that Cython leaves reference counts alone.
 cdef extern from "Python.h":

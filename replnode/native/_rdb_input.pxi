@@ -180,6 +180,23 @@ def unpack_listpack(bytes blob):
     return items if count == len(items) or count == LISTPACK_UNKNOWN_COUNT else None
 
 
+def extend_from_listpack(List items not None, bytes blob):
+    """False, with nothing added, unless the listpack is sound."""
+    cdef Span body
+    cdef Item item
+    cdef uint8_t[INTEGER_TEXT_BYTES] digits
+    cdef Py_ssize_t before = items.count, count = open_listpack(blob, &body)
+    while count >= 0 and body.size:
+        if take_item(&body, &item):
+            items.push(item_span(&item, digits))
+        else:
+            count = -1
+    if count == items.count - before or count == LISTPACK_UNKNOWN_COUNT:
+        return True
+    items.keep(0, before)
+    return False
+
+
 cdef inline bint add_new(object items, object key, object value) except -1:
     cdef Py_ssize_t before = dict_size(<PyObject*>items)
     PyDict_SetDefault(items, key, value)

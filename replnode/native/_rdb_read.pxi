@@ -160,7 +160,11 @@ def fill_value(bytes piece not None, size_t position, int kind, items, uint64_t 
     if kind != KIND_LIST and not isinstance(items, dict):
         raise TypeError("expected a dict")
     if -1 <= base_ms <= INT64_MAX:
-        fill_items(&input, kind, items, missing, base_ms)
+        expect_growth(True)
+        try:
+            fill_items(&input, kind, items, missing, base_ms)
+        finally:
+            expect_growth(False)
     return len(piece) - input.size
 
 

@@ -144,7 +144,7 @@ cdef class ValueReader:
         cdef Span body = packed_body(packed)
         cdef int kind = <uint8_t>bytes_start(packed)[1], value_type = type_of_kind(kind)
         if value_type == TYPE_LIST or value_type == TYPE_ZSET:
-            items = [] if value_type == TYPE_LIST else {}
+            items = List() if value_type == TYPE_LIST else {}
         else:
             items = self.set_type() if value_type == TYPE_SET else self.hash_type()
         self.items = items
@@ -157,7 +157,7 @@ cdef class ValueReader:
             self.items = self.deadlines = None
         if value_type == TYPE_ZSET:
             return self.sorted_set_type(items)
-        return deque(items) if value_type == TYPE_LIST else items
+        return items
 
     cdef bint walk(self, Span* input, int kind) except -1:
         self.value_type, self.earliest_ms = type_of_kind(kind), NO_DEADLINE
@@ -207,7 +207,7 @@ cdef class ValueReader:
 
     cdef int insert(self, Element* element) except -1:
         if self.value_type == TYPE_LIST:
-            (<list>self.items).append(copy_of(element.name))
+            (<List>self.items).push(element.name)
         elif self.value_type == TYPE_SET:
             PyDict_SetDefault(self.items, copy_of(element.name), None)
         elif self.value_type == TYPE_ZSET:

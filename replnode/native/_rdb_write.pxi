@@ -12,6 +12,9 @@ cdef enum:
     CHUNK_BYTES = 65536
     MIN_COMPRESSED_BYTES = 21
     MIN_SAVED_BYTES = 4
+    TRIAL_BYTES = 32 * 1024
+    UNTRIED_BYTES = 15 * TRIAL_BYTES
+    WORTHWHILE_SHARE = 8  # an eighth saved
     MAX_PACKED_ITEMS = 128
     MAX_PACKED_FIELDS = 512
     MAX_PACKED_ITEM_BYTES = 64
@@ -56,14 +59,14 @@ cdef class EntryWriter:
     cdef readonly size_t keys_written
     cdef object emit, write_other
     cdef ValueReader reader
-    cdef type list_type
     cdef Py_ssize_t scores_offset, member_blocks_offset, score_blocks_offset
     cdef int version
     cdef bint compression, keep_compressed, exact
     cdef Listpack listpack
     cdef BorrowedIndex field_deadlines
     cdef Scratch chunk, compressed
-    cdef size_t nodes, node_bytes, used
+    cdef size_t node_bytes, used
+    cdef size_t tried_bytes, saved_bytes, untried_bytes
     cdef int kind, flags  # of the last value
     cdef int64_t earliest_ms
 
@@ -77,7 +80,6 @@ cdef class EntryWriter:
     ):
         self.keep_compressed, self.exact = keep_compressed, exact
         self.reader, self.version, self.compression = reader, version, compression
-        self.list_type = deque
         self.scores_offset = offset_of(reader.sorted_set_type, "scores")
         self.member_blocks_offset = offset_of(reader.sorted_set_type, "member_blocks")
         self.score_blocks_offset = offset_of(reader.sorted_set_type, "score_blocks")
@@ -119,6 +121,9 @@ cdef class EntryWriter:
         """For `write_other`, whose bytes must land in order."""
         self.raw(span_of(<PyObject*>data))
 
+    def append_string(self, text):
+        self.string(span_of(<PyObject*>text))
+
     def pack(self, value, int flags):
         """The packed form, or None for all but a collection that is neither empty nor large."""
         if not self.is_packable(value):
@@ -130,18 +135,19 @@ cdef class EntryWriter:
 
     cdef bint is_packable(self, items) except -1:
         cdef Py_ssize_t position = 0, text_bytes = 0
+        cdef Place place = Place(0, 0)
         cdef PyObject* name
         cdef PyObject* value
         cdef bint is_hash = type(items) is self.reader.hash_type
         if type(items) is self.reader.sorted_set_type:
             items = <object>slot_of(<PyObject*>items, self.scores_offset, dict)
-        elif not (is_hash or type(items) is self.reader.set_type or type(items) is self.list_type):
+        elif not (is_hash or type(items) is self.reader.set_type or type(items) is List):
             return False
         if not 0 < len(items) <= MAX_KEPT_ITEMS:
             return False
-        if type(items) is self.list_type:
-            for item in items:
-                text_bytes += len(item)
+        if type(items) is List:
+            while place.node < (<List>items).node_count:
+                text_bytes += (<List>items).next_item(&place).size
         while dict_next(<PyObject*>items, &position, &name, &value):
             text_bytes += span_of(name).size + (span_of(value).size if is_hash else 0)
         return text_bytes <= MAX_KEPT_BYTES
@@ -195,7 +201,7 @@ cdef class EntryWriter:
             form = 0 if fits_bytes(number, 1) else 1 if fits_bytes(number, 2) else 2
             return self.number(STRING_INT8 + form, number, 1 << form)
         if MIN_COMPRESSED_BYTES <= text.size < INT32_MAX and self.compression:
-            size = lzf_shrink(text, self.compressed.reserve(lzf_room(text.size)))
+            size = self.shrink(text)
             if size <= text.size - MIN_SAVED_BYTES:
                 self.flags |= COMPRESSED
                 self.number(STRING_LZF, 0, 0)
@@ -204,6 +210,21 @@ cdef class EntryWriter:
                 return self.raw(Span(self.compressed.start, size))
         self.length(text.size)
         self.raw(text)
+
+    cdef size_t shrink(self, Span text) except 0:
+        """LZF takes most of a save's time, so a trial that saves little is followed by a rest."""
+        if text.size <= self.untried_bytes:
+            self.untried_bytes -= text.size
+            return text.size
+        cdef size_t size = lzf_shrink(text, self.compressed.reserve(lzf_room(text.size)))
+        self.untried_bytes = 0
+        self.tried_bytes += text.size
+        self.saved_bytes += text.size - min(size, text.size)
+        if self.tried_bytes >= TRIAL_BYTES:
+            if self.saved_bytes * WORTHWHILE_SHARE < self.tried_bytes and not self.exact:
+                self.untried_bytes = UNTRIED_BYTES
+            self.tried_bytes = self.saved_bytes = 0
+        return size
 
     cdef inline int begin(self, uint8_t kind, PyObject* key) except -1:
         """A value that is being packed has no key."""
@@ -225,7 +246,7 @@ cdef class EntryWriter:
             self.set(key, value)
         elif kind == <PyTypeObject*>self.reader.sorted_set_type:
             self.sorted_set(key, value)
-        elif kind == <PyTypeObject*>self.list_type:
+        elif kind == <PyTypeObject*>List:
             self.list(key, value)
         else:
             self.write_other(<object>key, <object>value)
@@ -372,21 +393,23 @@ cdef class EntryWriter:
             self.string(self.listpack.finish())
 
     cdef int list(self, PyObject* key, PyObject* items) except -1:
+        cdef Place place = Place(0, 0)
+        cdef size_t nodes = 0
         if self.version < FIRST_WITH_LISTPACKS:
             self.begin(KIND_LIST, key)
-            self.length(size_of(items))
-            return self.visit(items, visit_plain_item)
-        self.begin(KIND_LIST_QUICKLIST_2, key)
-        self.nodes = 0
-        self.visit(items, visit_to_count_nodes)
-        self.length(self.nodes)
-        self.visit(items, visit_packed_item)
-        self.end_node()
-
-    cdef int visit(self, PyObject* items, int (*visitor)(PyObject*, void*) except -1) except -1:
-        """The collector's traversal is the one way to borrow a deque's items. It goes in order."""
+            self.length((<List>items).count)
+            while place.node < (<List>items).node_count:
+                self.string((<List>items).next_item(&place))
+            return 0
         self.node_bytes = LIST_NODE_BYTES
-        return type_of(items).tp_traverse(items, <visitproc>visitor, <void*>self)
+        while place.node < (<List>items).node_count:
+            nodes += self.starts_node((<List>items).next_item(&place))
+        self.begin(KIND_LIST_QUICKLIST_2, key)
+        self.length(nodes)
+        self.node_bytes, place = LIST_NODE_BYTES, Place(0, 0)
+        while place.node < (<List>items).node_count:
+            self.node_item((<List>items).next_item(&place))
+        self.end_node()
 
     cdef inline bint starts_node(self, Span item) noexcept:
         self.node_bytes += item.size + LIST_ITEM_OVERHEAD_BYTES
@@ -407,23 +430,3 @@ cdef class EntryWriter:
         if self.listpack.count:
             self.length(PACKED_NODE)
             self.string(self.listpack.finish())
-
-
-cdef inline bint is_item(PyObject* visited) noexcept:
-    """From Python 3.12 a deque's traversal also visits its type."""
-    return type_of(visited) != <PyTypeObject*>type
-
-
-cdef int visit_plain_item(PyObject* item, void* writer) except -1:
-    if is_item(item):
-        (<EntryWriter>writer).string(span_of(item))
-
-
-cdef int visit_to_count_nodes(PyObject* item, void* writer) except -1:
-    if is_item(item) and (<EntryWriter>writer).starts_node(span_of(item)):
-        (<EntryWriter>writer).nodes += 1
-
-
-cdef int visit_packed_item(PyObject* item, void* writer) except -1:
-    if is_item(item):
-        (<EntryWriter>writer).node_item(span_of(item))

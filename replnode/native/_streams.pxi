@@ -2,7 +2,6 @@
 # check of a node in `replnode.rdb.read_streams`. Those modules describe the layouts.
 
 from cpython.bytearray cimport PyByteArray_FromStringAndSize, PyByteArray_Resize
-from libc.string cimport memmove
 
 cdef enum:
     STREAM_ID_BYTES = 16
@@ -14,6 +13,7 @@ cdef enum:
     BLOCK_LARGEST_BYTES = 1 << 30
     ENTRY_DELETED = 1
     ENTRY_SAME_NAMES = 2
+    SPARE_BYTES = 1 << 16
     ROWS_CHUNK_BYTES = 4000
 
 cdef struct EntryId:
@@ -210,6 +210,9 @@ cdef int extend_block(bytearray block, Span items, size_t item_count) except -1:
     add_to_count(block_start(block) + BLOCK_ITEMS, item_count)
 
 
+cdef Listpack spare_items = None  # saves an allocation for each entry, unless one is large
+
+
 def append_entry(
     list blocks not None,
     bytes raw_id not None,
@@ -217,8 +220,10 @@ def append_entry(
     uint64_t max_entries,
     uint64_t max_bytes,
 ):
+    global spare_items
     cdef EntryId first_id, id = entry_id_of(raw_id)
-    cdef Listpack items = Listpack()
+    cdef Listpack items = Listpack() if spare_items is None else spare_items
+    spare_items = None
     cdef size_t index, grown = 0, field_bytes = 0, count = len(fields)
     items.add_integer(count // 2)
     for index in range(count):
@@ -261,6 +266,8 @@ def append_entry(
     store_entry_id(start + STREAM_ID_BYTES, id)
     add_to_count(start + BLOCK_LIVE, 1)
     add_to_count(start + BLOCK_ADDED, 1)
+    if items.memory.capacity <= SPARE_BYTES:
+        spare_items = items
     return grown + body.size
 
 

@@ -6,13 +6,12 @@ therefore come as pairs, not as the keys of an object.
 
 import base64
 import math
-from collections import deque
 from typing import Any
 
 from replnode.rdb.parser import Entry, OpaqueKey
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Group, Producers, Stream, StreamId
-from replnode.store.values import TYPE_NAMES, Hash, Set, String, Value
+from replnode.store.values import TYPE_NAMES, Hash, List, Set, String, Value
 
 
 def describe_entry(entry: Entry) -> dict[str, Any]:
@@ -52,7 +51,7 @@ def _value(value: Value) -> Any:
     match value:
         case Hash():
             return [list(map(describe_string, pair)) for pair in value.items()]
-        case Set() | deque():
+        case Set() | List():
             return list(map(describe_string, value))
         case SortedSet():
             return [

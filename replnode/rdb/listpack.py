@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from replnode.native import loops
 from replnode.rdb.format import RdbError
+from replnode.store.lists import List
 from replnode.store.stream.items import DISPUTED_SIZES, pack_items, unpack_item
 from replnode.store.stream.items import trailer as item_trailer
 
@@ -22,6 +23,11 @@ def unpack_listpack(blob: bytes) -> list[bytes]:
     """The items, with numbers as their text."""
     items: list[bytes] | None = loops.unpack_listpack(blob) if loops else None
     return _unpack(blob) if items is None else items
+
+
+def extend_from_listpack(items: List, blob: bytes) -> None:
+    if not (loops and loops.extend_from_listpack(items, blob)):
+        items.extend(_unpack(blob))
 
 
 def _unpack(blob: bytes) -> list[bytes]:

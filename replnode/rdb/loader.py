@@ -9,7 +9,7 @@ from replnode.native import loops
 from replnode.rdb.format import Opcode, RdbError, Unsupported
 from replnode.rdb.parser import Entry, Parser
 from replnode.store.keyspace import Keyspace
-from replnode.store.packed import compiled_reader, packed
+from replnode.store.packed import compiled_reader, packed, release_free_memory
 
 _LARGE_PIECE_BYTES = 16 * 1024  # joining smaller ones again and again would cost more
 
@@ -107,4 +107,5 @@ class Loader(Parser):
         # A node runs the collector by hand, on young objects. It would walk all that was loaded.
         if not gc.isenabled():
             gc.freeze()
+        release_free_memory()
         super()._complete()

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import deque
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -14,14 +13,14 @@ from replnode.rdb.format import (
     Kind,
     RdbError,
 )
-from replnode.rdb.listpack import unpack_listpack
+from replnode.rdb.listpack import extend_from_listpack, unpack_listpack
 from replnode.rdb.packed import unpack_intset, unpack_ziplist, unpack_zipmap
 from replnode.rdb.read_streams import read_stream
 from replnode.rdb.source import DOUBLE, Reading, Source
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
 from replnode.store.stream.items import as_integer
-from replnode.store.values import Hash, Set, Value
+from replnode.store.values import Hash, List, Set, Value
 
 Reader = Callable[[Source], Reading[Value]]
 
@@ -84,7 +83,7 @@ def _packed(unpack: Callable[[bytes], list[bytes]], make: Callable[[list[bytes]]
 
 
 def _list(source: Source) -> Reading[Value]:
-    items: deque[bytes] = deque()
+    items = List()
     count = yield from source.length()
     while source.fill(Kind.LIST, items, count):
         items.append((yield from source.string()))
@@ -92,20 +91,23 @@ def _list(source: Source) -> Reading[Value]:
 
 
 def _ziplist_quicklist(source: Source) -> Reading[Value]:
-    items: deque[bytes] = deque()
+    items = List()
     for _ in range((yield from source.length())):
-        items += unpack_ziplist((yield from source.string()))
+        items.extend(unpack_ziplist((yield from source.string())))
     return items
 
 
 def _listpack_quicklist(source: Source) -> Reading[Value]:
-    items: deque[bytes] = deque()
+    items = List()
     for _ in range((yield from source.length())):
         container = yield from source.length()
         if container not in (PLAIN_NODE, PACKED_NODE):
             raise RdbError("Quicklist integrity check failed: unknown node type")
         node = yield from source.string()
-        items += unpack_listpack(node) if container == PACKED_NODE else [node]
+        if container == PACKED_NODE:
+            extend_from_listpack(items, node)
+        else:
+            items.append(node)
     return items
 
 
@@ -217,7 +219,7 @@ def _valkey_hash(source: Source) -> Reading[Value]:
 READERS: dict[int, Reader] = {
     Kind.STRING: Source.string,
     Kind.LIST: _list,
-    Kind.LIST_ZIPLIST: _packed(unpack_ziplist, deque),
+    Kind.LIST_ZIPLIST: _packed(unpack_ziplist, List),
     Kind.LIST_QUICKLIST: _ziplist_quicklist,
     Kind.LIST_QUICKLIST_2: _listpack_quicklist,
     Kind.SET: _set,

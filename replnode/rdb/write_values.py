@@ -7,7 +7,6 @@ deadlines, unless the output is `exact`, as it is when the node imitates a serve
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -30,7 +29,7 @@ from replnode.resp.grisu import format_grisu
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
 from replnode.store.stream.items import DISPUTED_SIZES, as_integer
-from replnode.store.values import Hash, Set, String, Value
+from replnode.store.values import Hash, List, Set, String, Value
 
 MAX_PACKED_ITEMS = 128
 MAX_PACKED_FIELDS = 512
@@ -71,7 +70,7 @@ def _string(out: Output, value: String, begin: Begin) -> None:
     out.string(value)
 
 
-def _list(out: Output, items: deque[bytes], begin: Begin) -> None:
+def _list(out: Output, items: List, begin: Begin) -> None:
     if out.version < FIRST_WITH_LISTPACKS:
         begin(Kind.LIST)
         _strings(out, items)
@@ -88,7 +87,7 @@ def _list(out: Output, items: deque[bytes], begin: Begin) -> None:
         out.string(node[0] if disputed else pack_listpack(node))
 
 
-def _node_counts(items: deque[bytes]) -> Iterator[int]:
+def _node_counts(items: List) -> Iterator[int]:
     count = node_bytes = 0
     for item in items:
         item_bytes = len(item) + LIST_ITEM_OVERHEAD_BYTES
@@ -217,7 +216,7 @@ def _stream(out: Output, stream: Stream, begin: Begin) -> None:
 WRITERS: dict[type, Callable[[Output, Any, Begin], None]] = {
     bytes: _string,
     bytearray: _string,
-    deque: _list,
+    List: _list,
     Set: _set,
     Hash: _hash,
     SortedSet: _sorted_set,

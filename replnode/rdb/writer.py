@@ -4,6 +4,7 @@ It leaves each value to `write_values`, or the whole walk of a database to the c
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from replnode.imitation import REPLNODE, Server
 from replnode.native import loops
@@ -67,6 +68,18 @@ def write_libraries(out: Output, libraries: dict[bytes, bytes]) -> None:
         out.string(code)
 
 
+class _IntoWalk(Output):
+    """For the values that the compiled loop leaves to Python. It still does their strings."""
+
+    def __init__(self, walk: Any, like: Output) -> None:
+        super().__init__(walk.append, like.version, like.compression, like.exact)
+        self._walk = walk
+
+    def string(self, text: bytes | bytearray) -> None:
+        self.flush()
+        self._walk.append_string(text)
+
+
 class _Writer:
     def __init__(
         self,
@@ -111,7 +124,7 @@ class _Writer:
         earlier_keys = self._keys_written
         version, compression = out.version, out.compression
         walk = loops.EntryWriter(compiled_reader, version, compression, keep_compressed, out.exact)
-        other = Output(walk.append, version, compression, out.exact)
+        other = _IntoWalk(walk, out)
         usage_opcode = _USAGE_OPCODES[db.keyspace.saved_usage]
         walk.write(db, usage_opcode, self._now_ms, emit, write_other)
         self._keys_written = earlier_keys + walk.keys_written

@@ -4,7 +4,6 @@ Ordered things are chained through SHA-1, and unordered ones are combined with X
 counts by its presence alone. Keys past their deadline count until they are deleted.
 """
 
-from collections import deque
 from collections.abc import Iterable
 from hashlib import sha1
 
@@ -12,10 +11,10 @@ from replnode.resp.grisu import format_grisu
 from replnode.store.keyspace import Database, Keyspace
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
-from replnode.store.values import Hash, Set, String
+from replnode.store.values import Hash, List, Set, String
 
 DIGEST_BYTES = 20
-TYPE_NUMBERS = {bytes: 0, bytearray: 0, deque: 1, Set: 2, SortedSet: 3, Hash: 4, Stream: 6}
+TYPE_NUMBERS = {bytes: 0, bytearray: 0, List: 1, Set: 2, SortedSet: 3, Hash: 4, Stream: 6}
 
 
 def digest(keyspace: Keyspace) -> str:
@@ -55,7 +54,7 @@ def _add_value(state: int, db: Database, key: bytes) -> int:
     match value:
         case bytes() | bytearray():
             state = _chain(state, [value])
-        case deque():
+        case List():
             state = _chain(state, value)
         case Set():
             for member in value:

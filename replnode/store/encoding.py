@@ -3,14 +3,13 @@
 An encoding follows from what the value holds now, whereas Redis remembers that it was once large.
 """
 
-from collections import deque
 from collections.abc import Iterable
 from itertools import chain
 
 from replnode.config import Config
 from replnode.resp.numbers import parse_int
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash, Set, Value
+from replnode.store.values import Hash, List, Set, Value
 
 _MAX_EMBEDDED_BYTES = 44
 _LIST_NODE_BYTES = (4096, 8192, 16384, 32768, 65536)  # for list-max-listpack-size -1 to -5
@@ -26,7 +25,7 @@ def encoding_of(value: Value, config: Config) -> str:
         if parse_int(value) is not None:
             return "int"
         return "embstr" if len(value) <= _MAX_EMBEDDED_BYTES else "raw"
-    if isinstance(value, deque):
+    if isinstance(value, List):
         return "listpack" if _fits_one_node(value, config.list_max_listpack_size) else "quicklist"
     if isinstance(value, Set):
         return _set_encoding(value, config)
@@ -68,7 +67,7 @@ def _longest(strings: Iterable[bytes]) -> int:
     return max(map(len, strings), default=0)
 
 
-def _fits_one_node(items: deque[bytes], setting: int) -> bool:
+def _fits_one_node(items: List, setting: int) -> bool:
     if setting >= 0 and len(items) > max(setting, 1):
         return False
     room = _COUNTED_LIST_NODE_BYTES if setting >= 0 else _LIST_NODE_BYTES[min(-setting, 5) - 1]

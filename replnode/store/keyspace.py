@@ -17,7 +17,7 @@ from replnode.events import Event
 from replnode.resp.replies import CommandError
 from replnode.store.clock import Clock
 from replnode.store.memory.usage import Usage
-from replnode.store.packed import Packing, pack_idle, unpacked
+from replnode.store.packed import IdlePacking, Packing, unpacked
 from replnode.store.reclaim import Reclaimer
 from replnode.store.scans import Scans
 from replnode.store.stream import Stream
@@ -281,6 +281,7 @@ class Keyspace:
         "fields_expired",
         "flushed_all",
         "hits",
+        "idle_packing",
         "key_expired",
         "libraries",
         "local_deadlines",
@@ -315,6 +316,7 @@ class Keyspace:
         self.saved_usage: Literal["idle", "frequency"] | None = None
         # A replica has needed RDB 9, so effects avoid the forms that Redis 6.2 refuses.
         self.serves_redis_6 = False
+        self.idle_packing = IdlePacking()
         self.reclaimer = Reclaimer()
         self.scans = Scans(self.reclaimer)
         self.observers: list[Observer] = []
@@ -334,7 +336,7 @@ class Keyspace:
 
     def pack_idle(self) -> None:
         """Pack some of the collections that are not in use. It takes a few milliseconds at most."""
-        pack_idle(db.packing for db in self.databases)
+        self.idle_packing.run([db.packing for db in self.databases], self.dirty + self.hits)
 
     def key_count(self) -> int:
         return sum(len(db.values) for db in self.databases)

@@ -6,14 +6,15 @@ of up to 16,384 items and 1 MiB is stored as `Packed`, and is unpacked in place 
 it up. Nothing watches its use after that, so a busy key pays nothing. It is simply packed again:
 
 - soon, if it is new or was read for the first time, which keeps a bulk load or a sweep small;
-- after 20 to 40 seconds otherwise, so that a key in steady use is seldom unpacked.
+- after 20 to 40 seconds otherwise, so that a key in steady use is seldom unpacked;
+- or once no key at all has been used for a second, since the node then has time to spare.
 
 A collection that anything else still refers to is left alone, so a handler can hold one safely.
 Packing needs the compiled loops. Without them, every collection stays as it is.
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 from replnode.native import loops
@@ -21,6 +22,7 @@ from replnode.store.sorted_set import SortedSet
 from replnode.store.values import Hash, Packed, Set, Stored, Value
 
 _IN_USE_S = 20
+_QUIET_S = 1
 # Work is counted in items, with some for each key. A slice takes a few milliseconds.
 _SLICE_ITEMS = 30_000
 _RECENT_ITEMS = 4096
@@ -65,6 +67,10 @@ class Packing:
         self._in_use_since_s = time.monotonic()
         self._last, self._recent_items = b"", 0
 
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._recent.due or self._in_use.due)
+
     def add(self, key: bytes, flags: int = 0) -> None:
         """Have a collection packed soon."""
         if _packer is None:
@@ -87,11 +93,11 @@ class Packing:
             self.add(key, Packed.USED_BEFORE)
         return value
 
-    def run(self, items: int) -> int:
+    def run(self, items: int, is_quiet: bool) -> int:
         """Pack about so many of the items that are due. Returns what is left of that allowance."""
         items = self._pack(self._in_use, self._pack(self._recent, items))
         self._recent.age()
-        if time.monotonic() >= self._in_use_since_s + _IN_USE_S:
+        if is_quiet or time.monotonic() >= self._in_use_since_s + _IN_USE_S:
             self._in_use_since_s = time.monotonic()
             self._in_use.age()
         return items
@@ -110,8 +116,24 @@ class Packing:
         return items
 
 
-def pack_idle(packings: Iterable[Packing]) -> None:
-    """One slice of the periodic work."""
-    items = _SLICE_ITEMS
-    for packing in packings:
-        items = packing.run(items)
+class IdlePacking:
+    """The periodic work, for all the databases of a node."""
+
+    def __init__(self) -> None:
+        self._uses, self._used_s, self._has_released = 0, time.monotonic(), True
+
+    def run(self, packings: Sequence[Packing], uses: int) -> None:
+        """One slice of it. `uses` is a count that changes whenever a key is read or written."""
+        if uses != self._uses:
+            self._uses, self._used_s, self._has_released = uses, time.monotonic(), False
+        is_quiet, items = time.monotonic() >= self._used_s + _QUIET_S, _SLICE_ITEMS
+        for packing in packings:
+            items = packing.run(items, is_quiet)
+        if is_quiet and not (self._has_released or any(each.is_behind for each in packings)):
+            self._has_released = True
+            release_free_memory()
+
+
+def release_free_memory() -> None:
+    if loops:
+        loops.release_free_memory()

@@ -9,11 +9,12 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
+from replnode.store.lists import List
 from replnode.store.sorted_set import SortedSet
 
 _STEP_ITEMS = 4096  # also the most that a value may have and still be freed at once
 _MAX_WAITING_VALUES = 256  # beyond this, memory matters more than a pause
-_CONTAINERS = (dict, deque, list, SortedSet)
+_CONTAINERS = (dict, List, list, SortedSet)
 
 
 class Reclaimer:

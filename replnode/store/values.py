@@ -3,7 +3,7 @@
 | Redis type | Python type |
 | --- | --- |
 | string | `bytes`; `bytearray` once it has been changed in place |
-| list | `collections.deque[bytes]` |
+| list | `List` |
 | set | `Set` |
 | hash | `Hash` |
 | zset | `SortedSet` |
@@ -14,8 +14,7 @@ Sets and hashes are dicts so that `positions` can scan and sample them. Test a t
 which a command never sees: the database unpacks it when it is looked up.
 """
 
-from collections import deque
-
+from replnode.store.lists import List as List
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
 
@@ -39,7 +38,7 @@ class Packed(bytes):
     __slots__ = ()
 
     # The low two bits of the flags tell the type.
-    TYPES = (deque, Set, Hash, SortedSet)
+    TYPES = (List, Set, Hash, SortedSet)
     HAS_DEADLINES = 4
     COMPRESSED = 8
     USED_BEFORE = 16
@@ -50,13 +49,13 @@ class Packed(bytes):
 
 
 String = bytes | bytearray
-Value = bytes | bytearray | deque[bytes] | Set | Hash | SortedSet | Stream
+Value = bytes | bytearray | List | Set | Hash | SortedSet | Stream
 Stored = Value | Packed
 
 TYPE_NAMES: dict[type, str] = {
     bytes: "string",
     bytearray: "string",
-    deque: "list",
+    List: "list",
     Set: "set",
     Hash: "hash",
     SortedSet: "zset",

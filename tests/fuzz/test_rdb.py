@@ -8,13 +8,13 @@ import os
 import random
 import subprocess
 import sys
-from collections import deque
 
 import pytest
 
 from replnode import rdb
 from replnode.rdb.checksum import crc64
 from replnode.store.digest import digest
+from replnode.store.values import List
 from tests.rdb.samples import (
     any_value,
     contents,
@@ -117,7 +117,7 @@ def test_damaged_compression():
     for rng in rounds(300):
         words = [rng.randbytes(rng.choice([1, 3, 9, 40, 300])) for _ in range(rng.randint(1, 30))]
         text = b"".join(rng.choices(words, k=rng.choice([3, 30, 300])))
-        keyspace = holding(text=text, items=deque([text, b"1"]))
+        keyspace = holding(text=text, items=List([text, b"1"]))
         with python_only():
             theirs = save(keyspace)
         ours = save(keyspace)

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import struct
-from collections import deque
 from unittest import mock
 
 import pytest
@@ -15,7 +14,7 @@ from replnode.store.keyspace import Keyspace
 from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Consumer, Group, Stream
-from replnode.store.values import Hash, Set
+from replnode.store.values import Hash, List, Set
 from tests.support import missing, rdb_fixtures
 
 FUTURE_MS = 4_000_000_000_000
@@ -91,7 +90,7 @@ def plain(value):
             return "set", set(value)
         case SortedSet():
             return "zset", {member: score.hex() for member, score in value.scores.items()}
-        case deque():
+        case List():
             return "list", list(value)
         case Stream():
             counters = value.last_id, value.max_deleted_id, value.entries_added
@@ -168,7 +167,7 @@ def stream(rng, version, large):
 def any_value(rng, version, large):
     match rng.randrange(7):
         case 0:
-            return deque(texts(rng, large))
+            return List(texts(rng, large))
         case 1:
             return Set(dict.fromkeys(texts(rng, large)))
         case 2:

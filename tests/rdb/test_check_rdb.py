@@ -3,12 +3,11 @@ import os
 import pty
 import random
 import subprocess
-from collections import deque
 
 import pytest
 
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash
+from replnode.store.values import Hash, List
 from tests.rdb.samples import FUTURE_MS, dataset, holding, save, snapshot_of
 from tests.support import REPLNODE_COMMAND
 
@@ -26,7 +25,7 @@ def check(tmp_path):
 
 
 def test_a_summary(check):
-    keyspace = holding(a=b"1", b=b"2", c=deque([b"x"]))
+    keyspace = holding(a=b"1", b=b"2", c=List([b"x"]))
     keyspace.databases[0].deadlines.update({b"a": 1, b"b": FUTURE_MS})
     result = check(save(keyspace, aux={b"note": b"\x1b[2J"}))
     assert (result.returncode, result.stderr) == (0, "")

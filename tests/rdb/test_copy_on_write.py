@@ -9,10 +9,9 @@ from tests.support import ROOT
 
 SAVE_IN_A_CHILD = """
 import gc, os, re
-from collections import deque
 from replnode import rdb
 from replnode.store.keyspace import Keyspace
-from replnode.store.values import Hash, Set, SortedSet
+from replnode.store.values import List, Hash, Set, SortedSet
 from replnode.store.packed import packed
 
 def expiring(items):
@@ -29,7 +28,7 @@ keyspace = Keyspace()
 db = keyspace.databases[0]
 makers = [
     b"".join,
-    deque,
+    List,
     lambda items: Set(dict.fromkeys(items)),
     lambda items: Hash(zip(items, items)),
     lambda items: SortedSet({item: float(len(item)) for item in items}),

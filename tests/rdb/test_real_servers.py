@@ -2,7 +2,6 @@
 
 import random
 import subprocess
-from collections import deque
 
 import pytest
 
@@ -10,6 +9,7 @@ from replnode import rdb
 from replnode.store.digest import digest, digest_value
 from replnode.store.keyspace import Keyspace
 from replnode.store.sorted_set import SortedSet
+from replnode.store.values import List
 from tests.rdb.samples import contents, dataset, holding, load, plain, save, score
 from tests.support import require_tool
 
@@ -73,5 +73,5 @@ def test_item_sizes_that_redis_and_valkey_pack_differently(make_node, server, si
     item = b"x" * size
     node.execute("XADD", "stream", "1-1", "f", item)
     assert rdb.restore_value(node.execute("DUMP", "stream")).entries[1, 1] == [b"f", item]
-    node.execute("RESTORE", "list", 0, rdb.dump_value(deque([b"a", item, b"z"])))
+    node.execute("RESTORE", "list", 0, rdb.dump_value(List([b"a", item, b"z"])))
     assert node.execute("LRANGE", "list", 0, -1) == [b"a", item, b"z"]

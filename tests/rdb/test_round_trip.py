@@ -1,17 +1,17 @@
 import contextlib
 import random
 import tracemalloc
-from collections import deque
 
 import pytest
 
 from replnode import rdb
+from replnode.imitation import SERVERS
 from replnode.rdb.checksum import crc64, portable_crc64
 from replnode.rdb.format import Kind
 from replnode.store.keyspace import Keyspace
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
-from replnode.store.values import Hash, Set
+from replnode.store.values import Hash, List, Set
 from tests.rdb.samples import (
     FUTURE_MS,
     LIBRARY,
@@ -98,7 +98,7 @@ def test_close_frees_a_half_read_value():
 def test_chunks_are_bounded_and_report_progress():
     keyspace = holding(
         text=random.Random(3).randbytes(1 << 20),
-        list=deque(b"item %d" % number for number in range(50_000)),
+        list=List(b"item %d" % number for number in range(50_000)),
     )
     chunks, progress = [], []
     rdb.write_snapshot(keyspace, chunks.append, on_progress=progress.append)
@@ -115,7 +115,7 @@ def test_on_key_follows_each_key():
 
 @pytest.mark.parametrize("loops", [contextlib.nullcontext, python_only])
 def test_what_eviction_knows_of_a_key_is_saved_when_asked(loops):
-    keyspace = holding(known=b"1", items=Stream(), new=deque([b"x"]))
+    keyspace = holding(known=b"1", items=Stream(), new=List([b"x"]))
     usage, now_ms = keyspace.databases[0].usage, keyspace.clock.now_ms()
     usage.used_ms.update({b"known": now_ms - 3_600_000, b"items": now_ms - 7_200_000})
     usage.frequencies.update({b"known": 200, b"items": 9})
@@ -161,7 +161,7 @@ def test_replace_merges_into_existing_keys():
 @pytest.mark.parametrize(
     ("value", "kinds"),
     [
-        (deque([b"a"]), ["LIST", "LIST_QUICKLIST_2", "LIST_QUICKLIST_2"]),
+        (List([b"a"]), ["LIST", "LIST_QUICKLIST_2", "LIST_QUICKLIST_2"]),
         (Set({b"a": None}), ["SET", "SET", "SET_LISTPACK"]),
         (Set({b"1": None}), ["SET_INTSET"] * 3),
         (Hash({b"a": b"b"}), ["HASH", "HASH_LISTPACK", "HASH_LISTPACK"]),
@@ -208,3 +208,15 @@ def test_library_payloads():
     assert rdb.restore_libraries(rdb.dump_libraries({b"lib": LIBRARY})) == {b"lib": LIBRARY}
     with pytest.raises(rdb.RdbError, match="not a function"):
         rdb.restore_libraries(rdb.dump_value(b"text"))
+
+
+@needs_native
+def test_compression_rests_where_it_gains_little_and_comes_back():
+    rng = random.Random(1)
+    noise = {f"noise:{n}": rng.randbytes(1000) for n in range(40)}
+    zeros = {f"zeros:{n}": bytes(1000) for n in range(2000)}
+    keyspace = holding(**noise, **zeros)
+    assert len(save(holding(**zeros))) < 100_000
+    assert 400_000 < len(saved := save(keyspace)) < 650_000
+    assert contents(load(saved)) == contents(keyspace)
+    assert len(save(keyspace, server=SERVERS["redis-7.2"])) < 150_000

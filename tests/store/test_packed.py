@@ -1,7 +1,6 @@
 """Collections that are stored packed: when they are, and that nobody can tell."""
 
 import random
-from collections import deque
 from unittest import mock
 
 import pytest
@@ -15,7 +14,7 @@ from replnode.store.expiry import ActiveExpiry
 from replnode.store.keyspace import Keyspace
 from replnode.store.packed import packed, unpacked
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash, Packed, Set, type_of
+from replnode.store.values import Hash, List, Packed, Set, type_of
 from tests.rdb.samples import (
     FUTURE_MS,
     any_value,
@@ -94,7 +93,7 @@ def test_a_listpack_out_of_order_is_not_passed_on():
 @pytest.mark.parametrize("piece_bytes", [100, 20_000, 70_000])
 def test_lists_that_pieces_cut_load_whole_and_at_once(piece_bytes):
     rng = random.Random(2)
-    lists = {f"k{n}": deque(rng.randbytes(50) for _ in range(700 * n)) for n in range(1, 5)}
+    lists = {f"k{n}": List(rng.randbytes(50) for _ in range(700 * n)) for n in range(1, 5)}
     data, keyspace = save(holding(**lists)), Keyspace()
     loader = rdb.Loader(keyspace)
     for start in range(0, len(data), piece_bytes):
@@ -107,7 +106,7 @@ def test_lists_that_pieces_cut_load_whole_and_at_once(piece_bytes):
 
 def test_large_and_empty_collections_stay_as_they_are():
     many = Set(dict.fromkeys(b"%d" % number for number in range(20_000)))
-    for value in (many, deque([bytes(2 << 20)]), Hash()):
+    for value in (many, List([bytes(2 << 20)]), Hash()):
         assert packed(value) is value
 
 
@@ -119,21 +118,21 @@ def test_a_burst_of_new_keys_is_packed_as_it_goes():
 
 
 def test_only_a_look_inside_unpacks():
-    keyspace = load(save(holding(key=deque([b"a"]))))
+    keyspace = load(save(holding(key=List([b"a"]))))
     db = keyspace.databases[0]
     with pytest.raises(CommandError, match="WRONGTYPE"):
         db.read(b"key", Hash)
     with pytest.raises(CommandError, match="WRONGTYPE"):
         db.read_string(b"key")
-    assert db.peek(b"key") == deque([b"a"])
+    assert db.peek(b"key") == List([b"a"])
     assert forms(keyspace) == {b"key": Packed}
-    db.find(b"key", deque).append(b"b")
+    db.find(b"key", List).append(b"b")
     settle(keyspace)
-    assert (forms(keyspace), db.read(b"key")) == ({b"key": Packed}, deque([b"a", b"b"]))
+    assert (forms(keyspace), db.read(b"key")) == ({b"key": Packed}, List([b"a", b"b"]))
 
 
 def test_a_key_in_use_stays_unpacked_but_one_sweep_does_not():
-    keyspace = load(save(holding(**{key: deque([b"a"]) for key in ("once", "twice", "written")})))
+    keyspace = load(save(holding(**{key: List([b"a"]) for key in ("once", "twice", "written")})))
     db = keyspace.databases[0]
     db.find(b"written")
     for keys in ([b"once", b"twice"], [b"twice"]):
@@ -141,7 +140,16 @@ def test_a_key_in_use_stays_unpacked_but_one_sweep_does_not():
             db.read(key)
         for _ in range(3):
             keyspace.pack_idle()
-    assert forms(keyspace) == {b"once": Packed, b"twice": deque, b"written": deque}
+    assert forms(keyspace) == {b"once": Packed, b"twice": List, b"written": List}
+
+
+def test_a_quiet_node_packs_what_was_in_use(monkeypatch):
+    monkeypatch.setattr(packing, "_QUIET_S", 0)
+    keyspace = load(save(holding(key=List([b"a"]))))
+    keyspace.databases[0].find(b"key")
+    for _ in range(2):
+        keyspace.pack_idle()
+    assert forms(keyspace) == {b"key": Packed}
 
 
 def test_a_collection_that_someone_holds_waits():

@@ -1,18 +1,16 @@
 """Large values are freed in steps, between commands."""
 
-from collections import deque
-
 import pytest
 
 from replnode.store.reclaim import Reclaimer
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash, Set
+from replnode.store.values import Hash, List, Set
 from tests.support import wait_until
 
 NAMES = [b"%d" % number for number in range(20_000)]
 
 
-@pytest.mark.parametrize("kind", [deque, Set, Hash, SortedSet])
+@pytest.mark.parametrize("kind", [List, Set, Hash, SortedSet])
 @pytest.mark.parametrize("in_a_database", [False, True])
 def test_a_large_value_is_emptied_a_step_at_a_time(kind, in_a_database):
     entries = dict.fromkeys(NAMES, 1.0)

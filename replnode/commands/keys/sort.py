@@ -1,12 +1,10 @@
 """SORT orders a collection by its items, or by other keys that a pattern names after them."""
 
-from collections import deque
 from dataclasses import dataclass, field
 from itertools import islice
 
 from replnode.commands.common import store_result
 from replnode.commands.hashes.lookup import visible
-from replnode.commands.lists.items import items_between
 from replnode.engine.arguments import SYNTAX_ERROR, integer
 from replnode.engine.session import Kind, Session
 from replnode.engine.table import command, found_keys, key
@@ -16,7 +14,7 @@ from replnode.resp.requests import Args
 from replnode.store.encoding import set_order
 from replnode.store.keyspace import WRONG_TYPE, Database
 from replnode.store.sorted_set import SortedSet
-from replnode.store.values import Hash, Set
+from replnode.store.values import Hash, List, Set
 
 _CATEGORIES = "set sortedset list dangerous"
 _OPERAND_COUNTS = {b"limit": 2, b"by": 1, b"get": 1, b"store": 1}
@@ -59,7 +57,7 @@ def sort(session: Session, args: Args) -> Reply:
     result = _sorted_output(session, args[1], options)
     if options.store is None:
         return result
-    stored = deque(item or b"" for item in result)
+    stored = List(item or b"" for item in result)
     return store_result(session.db, options.store, stored, "l", "sortstore", changes=len(stored))
 
 
@@ -115,14 +113,14 @@ def _chosen_items(session: Session, name: bytes, options: _Options) -> list[byte
     value = session.db.read(name)
     if value is None:
         return []
-    if not isinstance(value, deque | Set | SortedSet):
+    if not isinstance(value, List | Set | SortedSet):
         raise CommandError(WRONG_TYPE)
     start = max(options.offset, 0)
     window = slice(start, None if options.count < 0 else start + options.count)
     if not options.unsorted:
         # Ties must fall alike on a replica, whose dicts may be in another order.
         members = value.scores if isinstance(value, SortedSet) else value
-        items = list(value) if isinstance(value, deque) else sorted(members)
+        items = list(value) if isinstance(value, List) else sorted(members)
         return _sort(session, items, options)[window]
     if not isinstance(value, Set):
         return _in_own_order(value, window, options.descending)
@@ -131,14 +129,14 @@ def _chosen_items(session: Session, name: bytes, options: _Options) -> list[byte
     return set_order(value, session.config)[window]
 
 
-def _in_own_order(value: deque[bytes] | SortedSet, window: slice, descending: bool) -> list[bytes]:
+def _in_own_order(value: List | SortedSet, window: slice, descending: bool) -> list[bytes]:
     """Reads only the window."""
     step = -1 if descending else 1
     ranks = range(len(value))[::step][window]
     if isinstance(value, SortedSet):
         return value.at(ranks)[0]
     ascending = ranks[::step]
-    return items_between(value, ascending[0], ascending[-1] + 1)[::step] if ranks else []
+    return value.between(ascending[0], ascending[-1] + 1)[::step] if ranks else []
 
 
 def _sort(session: Session, items: list[bytes], options: _Options) -> list[bytes]:

@@ -1,6 +1,5 @@
 """These commands push to lists, and read and edit them by position or by value."""
 
-from collections import deque
 from collections.abc import Iterator
 from itertools import compress, count, islice
 
@@ -17,17 +16,16 @@ from replnode.resp.numbers import INT64_MAX
 from replnode.resp.replies import OK, CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
-
-_MAX_INDEXED_ITEMS = 32
+from replnode.store.values import List
 
 
 def push(db: Database, name: bytes, new_items: Args, left: bool, create: bool = True) -> int:
     """Returns the list's new length."""
-    items = db.find(name, deque)
+    items = db.find(name, List)
     if items is None:
         if not create:
             return 0
-        db.put(name, items := deque())
+        db.put(name, items := List())
     if left:
         items.extendleft(new_items)
     else:
@@ -63,13 +61,13 @@ def rpushx(session: Session, args: Args) -> Reply:
 @command("llen", 2, "readonly fast", acl="list", keys=key(1, ""))
 def llen(session: Session, args: Args) -> Reply:
     """Return the length of a list."""
-    return len(session.db.read(args[1], deque) or ())
+    return len(session.db.read(args[1], List) or ())
 
 
 @command("lindex", 3, "readonly", acl="list", keys=key(1))
 def lindex(session: Session, args: Args) -> Reply:
     """Return the item at an index."""
-    items = session.db.read(args[1], deque)
+    items = session.db.read(args[1], List)
     if items is None:
         return None
     index = integer(args[2])
@@ -79,7 +77,7 @@ def lindex(session: Session, args: Args) -> Reply:
 @command("lset", 4, "write denyoom", acl="list", keys=key(1))
 def lset(session: Session, args: Args) -> Reply:
     """Replace the item at an index."""
-    items = session.db.find(args[1], deque)
+    items = session.db.find(args[1], List)
     if items is None:
         raise CommandError(NO_SUCH_KEY)
     index = integer(args[2])
@@ -94,38 +92,21 @@ def lset(session: Session, args: Args) -> Reply:
 def lrange(session: Session, args: Args) -> Reply:
     """Return the items between two indexes, both included."""
     first, last = integer(args[2]), integer(args[3])
-    items = session.db.read(args[1], deque)
+    items = session.db.read(args[1], List)
     if items is None:
         return []
-    return items_between(items, *_span(len(items), first, last))
-
-
-def items_between(items: deque[bytes], start: int, stop: int) -> list[bytes]:
-    """A slice. Indexing skips whole blocks and rotating copies them; neither visits each item."""
-    if not start:
-        return list(islice(items, stop))
-    if stop - start <= _MAX_INDEXED_ITEMS:
-        return list(map(items.__getitem__, range(start, stop)))
-    items.rotate(-start)
-    try:
-        return list(islice(items, stop - start))
-    finally:
-        items.rotate(start)
+    return items.between(*_span(len(items), first, last))
 
 
 @command("ltrim", 4, "write", acl="list", keys=key(1))
 def ltrim(session: Session, args: Args) -> Reply:
     """Keep only the items between two indexes, both included."""
     db, name, first, last = session.db, args[1], integer(args[2]), integer(args[3])
-    items = db.find(name, deque)
+    items = db.find(name, List)
     if items is None:
         return OK
     length = len(items)
-    start, stop = _span(length, first, last)
-    for _ in range(start):
-        items.popleft()
-    for _ in range(length - stop):
-        items.pop()
+    items.keep(*_span(length, first, last))
     db.changed(name, "l", "ltrim", length - len(items))
     db.remove_if_empty(name)
     return OK
@@ -144,7 +125,7 @@ def linsert(session: Session, args: Args) -> Reply:
     _, name, side, pivot, item = args
     if side.lower() not in (b"before", b"after"):
         raise CommandError(SYNTAX_ERROR)
-    items = session.db.find(name, deque)
+    items = session.db.find(name, List)
     if items is None:
         return 0
     try:
@@ -160,7 +141,7 @@ def linsert(session: Session, args: Args) -> Reply:
 def lrem(session: Session, args: Args) -> Reply:
     """Remove items that equal a value: some from either end, or all."""
     db, name, limit, unwanted = session.db, args[1], integer(args[2]), args[3]
-    items = db.find(name, deque)
+    items = db.find(name, List)
     if items is None:
         return 0
     backwards = limit < 0
@@ -181,7 +162,7 @@ def lrem(session: Session, args: Args) -> Reply:
 
 
 def _distances(
-    items: deque[bytes], wanted: bytes, backwards: bool, within: int | None = None
+    items: List, wanted: bytes, backwards: bool, within: int | None = None
 ) -> Iterator[int]:
     """How far from one end each equal item is. Looks only as far as it is asked to."""
     searched = islice(reversed(items) if backwards else items, within)
@@ -192,7 +173,7 @@ def _distances(
 def lpos(session: Session, args: Args) -> Reply:
     """Return the index, or indexes, of the items that equal a value."""
     rank, wanted, within = _lpos_options(args[3:])
-    items = session.db.read(args[1], deque) or deque()
+    items = session.db.read(args[1], List) or List()
     matches = islice(_distances(items, args[2], rank < 0, within or None), abs(rank) - 1, None)
     indexes = (len(items) - 1 - distance for distance in matches) if rank < 0 else matches
     return next(indexes, None) if wanted is None else list(islice(indexes, wanted or None))

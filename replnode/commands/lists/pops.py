@@ -3,8 +3,6 @@
 A blocking command is replicated as the plain command that it turned out to be.
 """
 
-from collections import deque
-
 from replnode.commands.common import parse_multi_pop
 from replnode.commands.lists.items import push
 from replnode.engine.arguments import (
@@ -18,6 +16,7 @@ from replnode.engine.table import command, counted_keys, key, key_range
 from replnode.resp.replies import NULL_ARRAY, CommandError, Reply, text
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Database
+from replnode.store.values import List
 
 _SIDES = (b"left", b"right")
 _SOURCE_AND_TARGET = (key(1, "rw"), key(2, "w"))
@@ -34,7 +33,7 @@ def _report_pop(db: Database, name: bytes, left: bool, count: int = 1) -> None:
     db.remove_if_empty(name)
 
 
-def _take(db: Database, name: bytes, items: deque[bytes], left: bool, count: int) -> list[bytes]:
+def _take(db: Database, name: bytes, items: List, left: bool, count: int) -> list[bytes]:
     take = items.popleft if left else items.pop
     taken = [take() for _ in range(min(count, len(items)))]
     _report_pop(db, name, left, len(taken))
@@ -44,7 +43,7 @@ def _take(db: Database, name: bytes, items: deque[bytes], left: bool, count: int
 def _wait(session: Session, names: Args, timeout_ms: int, otherwise: Reply) -> Reply:
     if not session.can_block:
         return otherwise
-    return Block(timeout_ms, lambda: NULL_ARRAY, names, deque)
+    return Block(timeout_ms, lambda: NULL_ARRAY, names, List)
 
 
 @command("lpop", -2, "write fast", acl="list", keys=key(1, "rw"))
@@ -63,7 +62,7 @@ def _pop(db: Database, args: Args, left: bool) -> Reply:
     if len(args) > 3:
         raise wrong_arity(text(args[0].lower()))
     name, count = args[1], non_negative(args[2]) if len(args) == 3 else None
-    items = db.find(name, deque)
+    items = db.find(name, List)
     if items is None:
         return None if count is None else NULL_ARRAY
     if count is not None:
@@ -88,7 +87,7 @@ def brpop(session: Session, args: Args) -> Reply:
 def _blocking_pop(session: Session, args: Args, left: bool) -> Reply:
     names, timeout_ms = args[1:-1], timeout_from_seconds(args[-1], session.keyspace.now_ms)
     for name in names:
-        if items := session.db.find(name, deque):
+        if items := session.db.find(name, List):
             session.replicate(b"LPOP" if left else b"RPOP", name)
             return [name, *_take(session.db, name, items, left, 1)]
     return _wait(session, names, timeout_ms, NULL_ARRAY)
@@ -111,7 +110,7 @@ def blmpop(session: Session, args: Args) -> Reply:
 def _pop_first(session: Session, names: Args, side: bytes, count: int) -> Reply:
     left = side == b"left"
     for name in names:
-        if items := session.db.find(name, deque):
+        if items := session.db.find(name, List):
             taken = _take(session.db, name, items, left, count)
             session.replicate(b"LPOP" if left else b"RPOP", name, b"%d" % len(taken))
             return [name, taken]
@@ -156,10 +155,10 @@ def _blocking_move(
 def _move(
     db: Database, source: bytes, target: bytes, from_left: bool, to_left: bool
 ) -> bytes | None:
-    items: deque[bytes] | None = db.find(source, deque)
+    items: List | None = db.find(source, List)
     if items is None:
         return None
-    db.find(target, deque)  # a target of the wrong type must fail before the item is taken
+    db.find(target, List)  # a target of the wrong type must fail before the item is taken
     item = items.popleft() if from_left else items.pop()
     push(db, target, [item], to_left)
     _report_pop(db, source, from_left, count=0)  # with the push, one change

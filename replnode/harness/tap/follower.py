@@ -3,7 +3,7 @@
 import re
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 from replnode.harness.tap.attachment import Attachment, Route
 from replnode.harness.tap.events import (
@@ -11,13 +11,13 @@ from replnode.harness.tap.events import (
     Position,
     Resumed,
     SnapshotEnd,
+    SnapshotKey,
     SnapshotLibrary,
     SnapshotStart,
     TapError,
     TapEvent,
 )
 from replnode.harness.tap.link import TapLink
-from replnode.harness.tap.values import plain_key
 from replnode.output import printable
 from replnode.rdb import Entry, OpaqueKey, Parser, RdbError
 from replnode.replication.wire.errors import LinkError
@@ -39,8 +39,14 @@ _NOT_DATA = frozenset({b"", b"ping", b"select", b"replconf"})
 class Follower:
     """Its generators yield None when `deadline_s` passes with nothing to report."""
 
-    def __init__(self, route: Route, position: Position | None, retry_s: float) -> None:
-        self._route, self._retry_s = route, retry_s
+    def __init__(
+        self,
+        route: Route,
+        position: Position | None,
+        retry_s: float,
+        describe_key: Callable[[Entry | OpaqueKey], SnapshotKey],
+    ) -> None:
+        self._route, self._retry_s, self._describe_key = route, retry_s, describe_key
         self.position = position
         self.deadline_s: float | None = None
         self.closed = threading.Event()
@@ -125,7 +131,7 @@ class Follower:
         payload, parser = PayloadReader(), Parser(entries.append, on_opaque=entries.append)
         while not payload.done:
             parser.feed(payload.feed((yield from self._receive(self._attachment.snapshot_link))))
-            yield from map(plain_key, entries)
+            yield from map(self._describe_key, entries)
             entries.clear()
             if parser.leftover:
                 raise RdbError("Bytes follow the end of the RDB", offset=parser.offset)

@@ -11,6 +11,7 @@ from typing import Self
 from replnode.harness.tap.attachment import Route
 from replnode.harness.tap.events import Position, TapError, TapEvent
 from replnode.harness.tap.follower import Follower
+from replnode.harness.tap.values import one_pass_key, plain_key
 from replnode.harness.urls import parse_url
 
 
@@ -30,6 +31,8 @@ class Tap:
 
     One thread may iterate; any may call `close`.
     """
+
+    _describe_key = staticmethod(plain_key)
 
     def __init__(
         self,
@@ -51,7 +54,7 @@ class Tap:
             raise ValueError("TLS settings need a rediss:// URL")
         tls = (ssl_context or ssl.create_default_context()) if server.tls else None
         route = Route(server, tls, timeout, buffer_bytes, rdb_channel, dual_channel)
-        self._follower = Follower(route, start, retry)
+        self._follower = Follower(route, start, retry, self._describe_key)
         self._events = self._follower.follow(self._follower.attach())
         # A forgotten tap would otherwise stay a replica, and fill its buffer.
         weakref.finalize(self, self._follower.close)
@@ -93,3 +96,9 @@ class Tap:
             if self._follower.closed.is_set():
                 return None
             raise TapError("the tap has failed; a new one can resume from its position") from None
+
+
+class OnePassTap(Tap):
+    """The tap of `replnode tail`, which prints each value once and so needs no copy of it."""
+
+    _describe_key = staticmethod(one_pass_key)

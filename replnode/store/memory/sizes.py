@@ -5,18 +5,17 @@ keys more tightly, and stay well within a factor of two. Nothing here looks at P
 objects, so the same data always has the same size.
 """
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterator, Reversible
 from itertools import islice
 
 from replnode.config import Config
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
-from replnode.store.values import Hash, Set, Value
+from replnode.store.values import Hash, List, Set, Value
 
 EMPTY_SERVER_BYTES = 900_000
 TABLE_ENTRY_BYTES = 32  # an entry of a hash table, and its share of the buckets
-DEFAULT_SAMPLES = 8
+DEFAULT_SAMPLES = 64
 
 _OBJECT_BYTES = 16
 _STRING_HEADER_BYTES = 4
@@ -29,14 +28,14 @@ _CONTAINER_BYTES = 80
 
 
 def key_bytes(key: bytes, value: Value, config: Config, samples: int = DEFAULT_SAMPLES) -> int:
-    """The size of a key and its value. A collection is judged by its first `samples` items."""
+    """The size of a key and its value. A collection is judged by its last `samples` items."""
     size = TABLE_ENTRY_BYTES + _OBJECT_BYTES + _allocation(len(key) + 2)
     if isinstance(value, bytes | bytearray):
         is_number = len(value) < 19 and value.isdigit()  # which the object itself holds
         return size if is_number else size + _string_bytes(len(value))
     if isinstance(value, Stream):
         return size + value.size_bytes
-    if isinstance(value, deque):
+    if isinstance(value, List):
         return size + _packed_bytes(len(value), _mean_length(value, samples) + _PACKED_ITEM_BYTES)
     if isinstance(value, Hash):
         return size + _hash_bytes(value, config, samples)
@@ -56,7 +55,7 @@ def _hash_bytes(value: Hash, config: Config, samples: int) -> int:
 
 def _set_bytes(value: Set, config: Config, samples: int) -> int:
     count, member = len(value), _mean_length(value, samples)
-    if count <= config.set_max_intset_entries and all(map(bytes.isdigit, islice(value, samples))):
+    if count <= config.set_max_intset_entries and all(map(bytes.isdigit, _last(value, samples))):
         return _packed_bytes(count, _INTEGER_BYTES)
     if count <= config.set_max_listpack_entries and member <= config.set_max_listpack_value:
         return _packed_bytes(count, member + _PACKED_ITEM_BYTES)
@@ -70,8 +69,13 @@ def _sorted_set_bytes(value: SortedSet, config: Config, samples: int) -> int:
     return _table_bytes(count, _string_bytes(member) + _SKIPLIST_NODE_BYTES)
 
 
-def _mean_length(items: Iterable[bytes], samples: int) -> int:
-    lengths = list(map(len, islice(items, samples)))
+def _last(items: Reversible[bytes], samples: int) -> Iterator[bytes]:
+    """A dict that is drained oldest first has a long run of holes at its head."""
+    return islice(reversed(items), samples)
+
+
+def _mean_length(items: Reversible[bytes], samples: int) -> int:
+    lengths = list(map(len, _last(items, samples)))
     return -(-sum(lengths) // (len(lengths) or 1))
 
 

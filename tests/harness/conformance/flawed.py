@@ -4,13 +4,12 @@ import contextlib
 import socket
 import struct
 import threading
-from collections import deque
 
 from replnode.rdb import Parser, RdbError, dump_value
 from replnode.resp.encoder import encode_command
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Stream
-from replnode.store.values import Hash, Set
+from replnode.store.values import Hash, List, Set
 from tests.harness.conformance.mirror import as_from_a_client
 
 ACKS_ALL = "acknowledges every command instead of answering GETACK"
@@ -233,7 +232,7 @@ class Replica:
         match flaw, value:
             case "ends strings at NUL", bytes():
                 return value.partition(b"\0")[0]
-            case "reverses lists", deque():
+            case "reverses lists", List():
                 value.reverse()
             case "drops empty members", Set():
                 value.pop(b"", None)

@@ -14,6 +14,7 @@ from replnode.harness import Command, Position
 from replnode.harness.tap.words import PIECE_BYTES
 from replnode.resp.quoting import split_words
 from tests.harness.tap.test_tail import TAIL
+from tests.rdb.samples import needs_native
 
 
 def printed(show, word):
@@ -57,5 +58,25 @@ def test_memory_follows_the_size_of_the_value(start_node, flags, size):
             master.execute("CLIENT", "KILL", "TYPE", "replica")
             assert read_lines(4) > size
             assert peak_bytes(run) - idle_bytes < 3.5 * size + 5_000_000  # the second is the spool
+        finally:
+            run.kill()
+
+
+@pytest.mark.parametrize("kind", ["list", "stream"])
+@needs_native
+def test_many_small_items_are_not_held_as_objects(start_node, kind):
+    master, count = start_node("valkey", repl_diskless_sync=False), 200_000
+    add = "'RPUSH', 'k'" if kind == "list" else "'XADD', 'k', '*', 'field'"
+    with subprocess.Popen([*TAIL, master.url], stdout=subprocess.PIPE) as run:
+        try:
+            run.stdout.readline(), run.stdout.readline()
+            idle_bytes = peak_bytes(run)
+            script = f"redis.set_repl(0) for n = 1, {count} do redis.call({add}, 'item:' .. n) end"
+            master.execute("EVAL", script, 0)
+            master.execute("DEBUG", "CHANGE-REPL-ID")
+            master.execute("CLIENT", "KILL", "TYPE", "replica")
+            run.stdout.readline()
+            assert run.stdout.readline().count(b"item:") == count
+            assert peak_bytes(run) - idle_bytes < 4 * master.execute("MEMORY", "USAGE", "k")
         finally:
             run.kill()

@@ -2,13 +2,12 @@
 
 import secrets
 import time
-from collections import deque
 from collections.abc import Sequence
 
 from replnode.harness.conformance.master.snapshots import encode_snapshot
 from replnode.rdb import Entry
 from replnode.resp.encoder import encode_command
-from replnode.store.values import Value
+from replnode.store.values import List, Value
 
 # Every key and library of the kit starts with this, so a target's own are never taken for them.
 PREFIX = b"replnode_conform_"
@@ -86,7 +85,7 @@ class History:
             case b"INCR":
                 self.put(name, b"%d" % (int(old) + 1 if type(old) is bytes else 1), db)
             case b"RPUSH":
-                self.put(name, deque([*old, *args] if type(old) is deque else args), db)
+                self.put(name, List([*old, *args] if type(old) is List else args), db)
             case _:
                 raise ValueError(f"the kit's master cannot run {command!r}")
         self._select(db)

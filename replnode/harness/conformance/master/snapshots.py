@@ -6,7 +6,7 @@ ziplists of Redis 2.8 to 6.2, so those are made here.
 
 import io
 import itertools
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from replnode.harness.conformance.master.products import Product
@@ -25,7 +25,7 @@ from replnode.rdb.write_values import MAX_PACKED_ITEM_BYTES, MAX_PACKED_ITEMS, w
 from replnode.rdb.writer import write_libraries
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream.items import as_integer
-from replnode.store.values import Hash
+from replnode.store.values import Hash, List
 
 WRITERS = {
     6: "Redis 2.8.24",
@@ -90,7 +90,7 @@ def _write_entry(out: Output, entry: Entry) -> None:
     key, value, is_old = entry.key, entry.value, out.version < FIRST_WITH_LISTPACKS
     if entry.kind == UNASSIGNED_KIND:
         _write_strings(out, UNASSIGNED_KIND, key, b"a value from the future")
-    elif is_old and type(value) is deque:
+    elif is_old and type(value) is List:
         _write_old_list(out, key, value)
     elif is_old and type(value) is SortedSet:
         _write_old_sorted_set(out, key, value)
@@ -106,7 +106,7 @@ def _write_strings(out: Output, kind: int, *strings: bytes) -> None:
         out.string(string)
 
 
-def _write_old_list(out: Output, key: bytes, value: deque[bytes]) -> None:
+def _write_old_list(out: Output, key: bytes, value: List) -> None:
     items = list(value)
     if out.version >= _FIRST_WITH_QUICKLISTS:
         starts = range(0, len(items), MAX_PACKED_ITEMS)

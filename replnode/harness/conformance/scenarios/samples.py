@@ -6,7 +6,6 @@ Each type comes in every size that changes its encoding.
 import math
 import random
 import time
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,7 +19,7 @@ from replnode.rdb.format import (
 from replnode.store.sorted_set import SortedSet
 from replnode.store.stream import Consumer, Group, Stream
 from replnode.store.stream.producers import Producers
-from replnode.store.values import Hash, Set, Value
+from replnode.store.values import Hash, List, Set, Value
 
 Samples = dict[bytes, Value]
 
@@ -46,9 +45,9 @@ def strings() -> Samples:
 
 def lists() -> Samples:
     return {
-        b"list:small": deque(_ITEMS),
-        b"list:many-nodes": deque(_MANY * 3),
-        b"list:long-items": deque([b"a", _noise(300), b"b", _noise(5000), _noise(20_000), b"c"]),
+        b"list:small": List(_ITEMS),
+        b"list:many-nodes": List(_MANY * 3),
+        b"list:long-items": List([b"a", _noise(300), b"b", _noise(5000), _noise(20_000), b"c"]),
     }
 
 
