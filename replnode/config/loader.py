@@ -4,7 +4,6 @@ The file is read first, then standard input, then the options. The last word on 
 except that `save` lines add up.
 """
 
-import difflib
 import glob
 import os
 import re
@@ -150,6 +149,8 @@ class _Loader:
 
 
 def _unknown(name: str) -> str:
+    import difflib  # here, since every start would pay for it
+
     reason = "Bad directive or wrong number of arguments"
     known = [*BY_NAME, "include", "user"]
     nearest = difflib.get_close_matches(_NAME.findall(name)[0][:_MAX_SHOWN_CHARS], known, 1)

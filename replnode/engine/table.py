@@ -9,6 +9,7 @@ write, admin, dangerous, pubsub, fast, slow, blocking) need not be given in `acl
 """
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from types import FunctionType, ModuleType
@@ -158,6 +159,7 @@ def redacted_from(position: int) -> Callable[[Args], Args]:
     return lambda args: args[:position] + [b"(redacted)"] * (len(args) - position)
 
 
+@functools.cache
 def _categories(flags: int, declared: str) -> frozenset[str]:
     names = set(declared.split())
     implied = {WRITE: "write", ADMIN: "admin dangerous", PUBSUB: "pubsub", BLOCKING: "blocking"}

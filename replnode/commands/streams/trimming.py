@@ -4,9 +4,10 @@ from bisect import bisect_left
 
 from replnode.commands.streams.effects import drop_from_groups, replicate_counters
 from replnode.commands.streams.ids import parse_id
-from replnode.engine.arguments import SYNTAX_ERROR, integer
+from replnode.engine.arguments import NOT_AN_INTEGER, SYNTAX_ERROR
 from replnode.engine.session import Session
 from replnode.engine.table import command, key
+from replnode.resp.numbers import parse_int
 from replnode.resp.replies import CommandError, Reply
 from replnode.resp.requests import Args
 from replnode.store.stream import MIN_ID, Stream, StreamId
@@ -68,6 +69,8 @@ class Trimming:
 
     def apply(self, session: Session, stream: Stream) -> int:
         """Trim with no regard for the groups. Returns how many entries went."""
+        if stream.entries.count <= self.length:
+            return 0
         below = self.min_id and pack_id(*self.min_id)
         return stream.entries.trim(self.length, below, self._budget(session))
 
@@ -137,7 +140,9 @@ def xtrim(session: Session, args: Args) -> Reply:
 
 
 def count_of(word: bytes, complaint: str) -> int:
-    number = integer(word)
+    number = parse_int(word)
+    if number is None:
+        raise CommandError(NOT_AN_INTEGER)
     if number < 0:
         raise CommandError(f"ERR {complaint}")
     return number
