@@ -15,6 +15,8 @@ PATIENCE_S = 600
 def node(server, **directives):
     """A node that is not yet started. replnode starts as a user's would: in a new interpreter."""
     defaults = {"repl_diskless_load": "on-empty-db", "client_output_buffer_limit": "replica 0 0 0"}
+    if server == "replnode":  # as in Redis 8.8 by default; it also leaves a full sync uncompressed
+        defaults["repl_rdb_channel"] = True
     return Node(REPLNODE_COMMAND if server == "replnode" else server, **defaults | directives)
 
 
@@ -90,10 +92,11 @@ def resident_bytes(target):
 
 def settled_resident_bytes(target):
     """Once the server has finished what it does in the background after a burst of writes."""
+    time.sleep(1)
     for _ in range(40):
         before_s = cpu_s(target)
         time.sleep(0.5)
-        if cpu_s(target) - before_s < 0.02:
+        if cpu_s(target) - before_s < 0.012:
             break
     return resident_bytes(target)
 
