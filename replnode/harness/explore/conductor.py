@@ -70,6 +70,8 @@ class Conductor:
         self._first_target = (kinds[-1], kinds.count(kinds[-1])) if kinds else None
         self._seen: Counter[str] = Counter()
         self._traps: list[_Trap] = []
+        self._demoted: set[Node] = set()
+        self._misled_connections: set[int] = set()
         self._is_over = False
         self._failure: BaseException | None = None
         self._started_s = time.monotonic()
@@ -135,7 +137,9 @@ class Conductor:
         sent = Sent(len(trace.sent) + 1, stopped.request, node is self._cluster.master)
         if not sent.to_master and not self._has_a_reason_to_lag(node):
             self._cluster.wait_in_sync(node)
-        if len(trace.sent) >= MAX_REQUESTS:
+        if self._may_be_abandoned(sent):
+            trace.mention(sent)
+        elif len(trace.sent) >= MAX_REQUESTS:
             trace.unlisted += 1
         else:
             trace.sent.append(sent)
@@ -143,7 +147,14 @@ class Conductor:
             if placement := self._placement_for(sent):
                 trace.placed += 1
                 trap = self._strike(placement.fault, sent)
+        if node in self._demoted and node is not self._cluster.master:
+            self._misled_connections.add(sent.request.connection)
         self._director.let_on(stopped, self._gate, trap.rule._fault if trap else None)
+
+    def _may_be_abandoned(self, sent: Sent) -> bool:
+        """A client that gets READONLY may close its connection on the rest of a pipeline. Whether
+        that rest still arrives is a race, so it must not shift the numbers of later requests."""
+        return sent.request.connection in self._misled_connections and not sent.to_master
 
     def _placement_for(self, sent: Sent) -> Placement | None:
         if self.trace.placed == len(self._plan):
@@ -162,6 +173,7 @@ class Conductor:
         if fault == "demote":
             cluster.promote(new := self._heirs(old)[0], keep_clients=True)
             cluster.wait_in_sync()
+            self._demoted.add(old)
             sent.before.append(f"{new.name} took over, and {old.name} became its replica.")
             self._note(fault, sent)
             return None

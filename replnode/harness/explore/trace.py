@@ -8,6 +8,7 @@ from replnode.output import printable, without_secrets
 
 _REQUEST_CHARS = 48
 _WHOLE_STORY_REQUESTS = 30
+_FOLLOWERS_SHOWN = 5
 _BEFORE_A_FAULT, _AFTER_A_FAULT, _AT_THE_END = 5, 10, 3
 # Commands whose second word is part of their name. Any other second word may be a random key.
 _CONTAINERS = ("ACL", "CLIENT", "CONFIG", "FUNCTION", "PUBSUB", "SCRIPT", "XGROUP", "XINFO")
@@ -23,6 +24,8 @@ class Sent:
     before: list[str] = field(default_factory=list)
     after: list[str] = field(default_factory=list)
     """What happened to the cluster just before it, and just after."""
+    followers: list["Sent"] = field(default_factory=list)
+    more_followers: int = 0
 
     @property
     def kind(self) -> str:
@@ -58,6 +61,14 @@ class Trace:
         connections = [{each.request.connection for each in t.sent} for t in (self, other)]
         return max(map(len, connections)) > 1 and Counter(self.kinds) == Counter(other.kinds)
 
+    def mention(self, unnumbered: Sent) -> None:
+        """Tell of a request that takes no fault and has no number."""
+        latest = self.sent[-1]
+        if len(latest.followers) < _FOLLOWERS_SHOWN:
+            latest.followers.append(unnumbered)
+        else:
+            latest.more_followers += 1
+
     def story(self) -> list[str]:
         shown = self._worth_showing()
         number_width = len(str(len(self.sent)))
@@ -72,6 +83,8 @@ class Trace:
                 f"{each.number:>{number_width}}  {each.request.node.name}  "
                 f"{each.shown():<{request_width}}  {self._remark(each)}".rstrip()
             )
+            lines += [f"{indent}{it.request.node.name}  {it.shown()}" for it in each.followers]
+            lines += [f"{indent}({each.more_followers} more)"] * bool(each.more_followers)
             lines += [f"{indent}* {event}" for event in each.after]
         return lines + [f"{indent}({self.unlisted} more)"] * bool(self.unlisted)
 

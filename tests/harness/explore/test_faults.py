@@ -142,6 +142,14 @@ def test_a_second_fault_finds_what_one_does_not(cluster, app):
     assert unreached.failures[0].verdict == "not reached"
 
 
+def test_the_rest_of_a_pipeline_to_a_demoted_master_takes_no_number(cluster, app):
+    def run():
+        retrying(lambda: app.pipeline(transaction=False).set("a", 1).set("b", 2).execute())
+
+    (case,) = cluster.explore(run, anything, only="1:demote+2:lose-reply").cases
+    assert "2  node-1  SET a 1  <- ran, but its reply was lost" in case.story
+
+
 def test_a_replica_has_caught_up_when_it_is_read(cluster, sentinel, app):
     def run():
         app.eval("for i = 1, 3000 do redis.call('INCR', 'n') end", 0)
@@ -240,7 +248,8 @@ def test_correct_code_passes_twenty_times_on_a_busy_machine(replnode_shared_clus
 
     runs = [cluster.explore(run, check).cases for _ in range(20)]
     assert [case.verdict for cases in runs for case in cases] == ["passed"] * 20 * 10
-    assert len({tuple(case.story.count("\n") for case in cases) for cases in runs}) == 1
+    numbered = [[re.findall(r"(?m)^\d+  \S+  \w+", case.story) for case in cases] for cases in runs]
+    assert numbered == numbered[:1] * 20
 
 
 @pytest.mark.soak
@@ -258,10 +267,9 @@ def test_every_story_repeats(replnode_shared_cluster, server, replicas):
         return retrying(lambda: sentinel.slave_for("mymaster").get("n"))
 
     def stories():
-        # redis-py picks any replica.
-        return [
-            re.sub(r"node-\d(?=  GET)", "", c.story) for c in cluster.explore(run, anything).cases
-        ]
+        # redis-py picks any replica, and may hang up on the unnumbered rest of a pipeline.
+        cases = cluster.explore(run, anything).cases
+        return [re.sub(r"(?m)node-\d(?=  GET)|^ +node-.*\n", "", case.story) for case in cases]
 
     first = stories()
     for _ in range(10):
