@@ -2,6 +2,7 @@
 """The compiled loops. Python code is the reference for each, and runs where this is not built."""
 
 include "_rdb_common.pxi"
+include "_checksum.pxi"
 include "_memory.pxi"
 include "_lists.pxi"
 include "_rdb_pack.pxi"

@@ -196,6 +196,29 @@ def block_from_node(bytes first_id not None, bytes listpack not None):
     return block
 
 
+def take_nodes(bytes piece not None, size_t position, list blocks not None, uint64_t most):
+    """Add the blocks of the usual nodes that follow. Returns the position after them."""
+    cdef Span rest = span_of(<PyObject*>piece)
+    cdef uint64_t _node
+    if take(&rest, position) == NULL:
+        raise IndexError(position)
+    for _node in range(most):
+        first_id = take_string(&rest)
+        if first_id is None or len(first_id) != STREAM_ID_BYTES:
+            break
+        if blocks and not id_below(
+            load_entry_id(block_start(blocks[-1]) + <size_t>STREAM_ID_BYTES), entry_id_of(first_id)
+        ):
+            break
+        listpack = take_string(&rest)
+        block = None if listpack is None else block_from_node(first_id, listpack)
+        if block is None or not load_little(block_start(block) + <size_t>BLOCK_LIVE, 4):
+            break
+        blocks.append(block)
+        position = len(piece) - rest.size
+    return position
+
+
 cdef inline Span finish_items(Listpack items) except *:
     """The items without the frame of a listpack. They last until the next is added."""
     cdef Span framed = items.finish()

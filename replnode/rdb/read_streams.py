@@ -60,7 +60,9 @@ def read_stream(source: Source, kind: Kind) -> Reading[Stream]:
 
 def _read_entries(source: Source) -> Reading[Entries]:
     blocks: list[Block] = []
-    for _ in range((yield from source.length())):
+    missing = yield from source.length()
+    while missing := missing - _take_usual_nodes(source, blocks, missing):
+        missing -= 1
         first_id = yield from source.string()
         if len(first_id) != ID_BYTES:
             raise RdbError("Stream node key entry is not the size of a stream ID")
@@ -75,6 +77,14 @@ def _read_entries(source: Source) -> Reading[Entries]:
                 raise RdbError("Stream entries out of order")
         blocks.append(block)
     return Entries(blocks)
+
+
+def _take_usual_nodes(source: Source, blocks: list[Block], most: int) -> int:
+    """Let the compiled loop take what it can of the current piece. Returns how many nodes."""
+    before = len(blocks)
+    if loops:
+        source.position = loops.take_nodes(source.piece, source.position, blocks, most)
+    return len(blocks) - before
 
 
 def _overlap(earlier: Block, later: Block) -> bool:

@@ -25,6 +25,7 @@ _IN_USE_S = 20
 _QUIET_S = 1
 # Work is counted in items, with some for each key. A slice takes a few milliseconds.
 _SLICE_ITEMS = 30_000
+_QUIET_SLICE_ITEMS = 100_000
 _RECENT_ITEMS = 4096
 _ITEMS_PER_KEY = 10
 
@@ -126,7 +127,8 @@ class IdlePacking:
         """One slice of it. `uses` is a count that changes whenever a key is read or written."""
         if uses != self._uses:
             self._uses, self._used_s, self._has_released = uses, time.monotonic(), False
-        is_quiet, items = time.monotonic() >= self._used_s + _QUIET_S, _SLICE_ITEMS
+        is_quiet = time.monotonic() >= self._used_s + _QUIET_S
+        items = _QUIET_SLICE_ITEMS if is_quiet else _SLICE_ITEMS
         for packing in packings:
             items = packing.run(items, is_quiet)
         if is_quiet and not (self._has_released or any(each.is_behind for each in packings)):

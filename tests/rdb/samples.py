@@ -9,7 +9,7 @@ import pytest
 
 from replnode import rdb
 from replnode.native import loops
-from replnode.rdb import listpack, loader, source, writer
+from replnode.rdb import listpack, loader, read_streams, source, writer
 from replnode.store.keyspace import Keyspace
 from replnode.store.packed import unpacked
 from replnode.store.sorted_set import SortedSet
@@ -31,6 +31,7 @@ def python_only():
         mock.patch.object(source, "loops", None),
         mock.patch.object(loader, "compiled_reader", None),
         mock.patch.object(listpack, "loops", None),
+        mock.patch.object(read_streams, "loops", None),
         mock.patch.object(writer, "loops", None),
     ):
         yield

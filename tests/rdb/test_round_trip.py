@@ -64,9 +64,9 @@ def test_tables_too_large_for_the_cache():
 
 def test_the_checksum_is_redis_s():
     assert crc64(b"123456789", 0) == 0xE9C6D914C4B8D9CA
-    data = random.Random(1).randbytes(100)
+    data = random.Random(1).randbytes(1000)
     reference = portable_crc64()(data, 0)
-    assert {crc64(data[cut:], crc64(data[:cut], 0)) for cut in range(101)} == {reference}
+    assert {crc64(data[cut:], crc64(data[:cut], 0)) for cut in range(1001)} == {reference}
 
 
 def test_one_byte_at_a_time_with_leftovers():
