@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from replnode.dashboard.watch.links import SYNC_PHASES, Link
 from replnode.dashboard.watch.reading import Reading
 from replnode.dashboard.watch.timeline import Timeline
-from replnode.dashboard.watch.words import listed, size
+from replnode.dashboard.watch.words import keys, listed, size
 
 # The two ends are read at slightly different moments, so one's news may precede the other's.
 _SKEW_S = 1.0
@@ -198,14 +198,14 @@ class SyncStories:
             sync.phase = "done"
             sync.received_bytes = sync.total_bytes or sync.received_bytes
             amount = f" from {size(sync.total_bytes)}" if sync.total_bytes else ""
-            loaded = f"loaded {ours.key_count:,} keys{amount}" if ours else "has its snapshot"
+            loaded = f"loaded {keys(ours.key_count)}{amount}" if ours else "has its snapshot"
             self._timeline.add("good", f"{name} {loaded}, and follows the live stream")
         elif not (seen and ours):
             self._timeline.add("good", f"{name} follows {link.upstream}'s live stream")
         elif (offset := self._continued_from(link, seen)) is not None:
             self._timeline.add("good", f"{name} continued from offset {offset:,}: no full sync")
         elif self._grew(link, "sync_full"):
-            self._timeline.add("good", f"{name} did a full sync, and has {ours.key_count:,} keys")
+            self._timeline.add("good", f"{name} did a full sync, and has {keys(ours.key_count)}")
         else:
             self._timeline.add("good", f"{name} follows {link.upstream}'s live stream again")
 

@@ -10,6 +10,7 @@ from replnode.dashboard.watch.fleet import Fleet
 from replnode.dashboard.watch.probe import Probe
 from replnode.dashboard.watch.reading import Reading
 from replnode.dashboard.watch.target import address_text
+from replnode.dashboard.watch.words import keys
 from replnode.output import printable
 
 Tone = Literal["good", "bad", "sync", "plain", "action"]
@@ -105,6 +106,6 @@ class NodeStory:
 def _place(reading: Reading) -> str:
     if reading.role == "sentinel":
         return "as a Sentinel"
-    data = "loading its data" if reading.is_loading else f"with {reading.key_count:,} keys"
+    data = "loading its data" if reading.is_loading else f"with {keys(reading.key_count)}"
     role = "to take writes" if reading.role == "master" else "as a replica"
     return f"{role}, {data}"

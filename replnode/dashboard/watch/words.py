@@ -1,4 +1,4 @@
-"""Formats sizes and lists of names as people write them."""
+"""Formats sizes, counts and lists of names as people write them."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,10 @@ def size(count: int) -> str:
     while value >= 1000 and len(units) > 1:
         value, units = value / 1000, units[1:]
     return f"{value:.{1 if value < 100 else 0}f} {units[0]}"
+
+
+def keys(count: int) -> str:
+    return "1 key" if count == 1 else f"{count:,} keys"
 
 
 def listed(names: Sequence[str]) -> str:
