@@ -177,7 +177,7 @@ class SyncStories:
         forked: dict[tuple[str, int], list[FullSync]] = {}
         for link in links:
             sync = self._running(link.replica)
-            if sync and sync.phase != "window" and sync.fork_number is None and link.theirs:
+            if sync and sync.phase != "window" and sync.fork_number is None and self._knows(link):
                 forked.setdefault((link.upstream, link.theirs.number("total_forks")), []).append(
                     sync
                 )
@@ -191,6 +191,12 @@ class SyncStories:
                 self._timeline.add("sync", f"{upstream} forked once for {names}{how}")
             for sync in syncs:
                 sync.fork_number = number
+
+    def _knows(self, link: Link) -> bool:
+        """Whether the upstream was read since this sync began, so that its fork count is fresh."""
+        is_listed = link.entry.text("state") not in ("online", "")
+        is_old = self._now_s - self.latest[link.replica].started_s >= _SKEW_S
+        return bool(link.theirs) and (is_listed or is_old or self._grew(link, "sync_full"))
 
     def _tell_arrival(self, link: Link, seen: Reading) -> None:
         name, ours = link.replica, link.ours
