@@ -1,18 +1,9 @@
-"""Calls the user's `setup`, `run` and `check`, and gets control back when one of them hangs.
-
-They run on the caller's own thread, because signal handlers, thread-locals and database connections
-belong to it. A hang is ended by a signal whose handler raises. Only the main thread gets signals,
-and a thread whose event loop is running cannot run another, so elsewhere each call gets a thread.
-"""
+"""Calls the user's `setup`, `run` and `check`, and says how each ended."""
 
 import asyncio
 import contextlib
-import contextvars
-import ctypes
 import inspect
 import reprlib
-import signal
-import sys
 import sysconfig
 import threading
 import time
@@ -24,12 +15,9 @@ from typing import Any
 
 from replnode.harness.errors import HarnessError
 from replnode.harness.explore.cases import Outcome
+from replnode.harness.explore.interruption import UNWINDING_S, Call, Frames, Hang
 from replnode.harness.explore.subject import Ending, Stopwatch, start_stopwatch
 
-# Timeouts of pytest and of job queues use SIGALRM. This one is otherwise unused and harmless.
-_INTERRUPT = signal.SIGURG
-_WATCH_EVERY_S = 0.05
-_UNWINDING_S = 1.0
 _FRAMES_SHOWN = 6
 _MESSAGE_LINES = 20
 _MESSAGE_CHARS = 4000
@@ -39,11 +27,6 @@ _LIBRARIES = (
     str(Path(__file__).parents[2]),
     "<frozen",
 )
-_Frames = list[tuple[FrameType, int]]
-
-
-class _Hang(BaseException):
-    """Not an `Exception`, so that a retry loop does not take it for one more failure."""
 
 
 class Functions:
@@ -69,7 +52,7 @@ class Functions:
         if self._loop is not None and not self._loop.is_running():
             closing = threading.Thread(target=self._close_loop, args=(self._loop,), daemon=True)
             closing.start()  # since the caller's thread may be running a loop of its own
-            closing.join(2 * _UNWINDING_S)
+            closing.join(2 * UNWINDING_S)
 
     def set_up(self) -> None:
         __tracebackhide__ = True
@@ -97,7 +80,7 @@ class Functions:
     def _call(self, name: str, function: Callable[[], object], stopwatch: Stopwatch) -> Ending:
         __tracebackhide__ = True
         threads, limit_s = set(threading.enumerate()), self._timeout_s
-        call = _Call(
+        call = Call(
             lambda: self._finish(function()),
             lambda: limit_s is not None and stopwatch() > limit_s,
             lambda: list(_awaiting(self._task)),
@@ -108,7 +91,7 @@ class Functions:
         if call.stuck_at is not None:
             return Ending(
                 f"{name} hung: it had not returned after {limit_s:g} s",
-                call.stuck_at,
+                _places(call.stuck_at, with_innermost=True),
                 has_hung=True,
                 is_still_running=not _have_ended(set(threading.enumerate()) - threads),
             )
@@ -125,7 +108,7 @@ class Functions:
         task = self._task = loop.create_task(_after_the_news(result))
         try:
             return loop.run_until_complete(task)
-        except _Hang:
+        except Hang:
             _cancel_tasks(loop)
             raise
         finally:
@@ -135,83 +118,6 @@ class Functions:
         _cancel_tasks(loop)
         loop.run_until_complete(loop.shutdown_asyncgens())
         loop.close()
-
-
-class _Call:
-    """One call of a function, which is interrupted once `is_overdue`."""
-
-    def __init__(
-        self,
-        function: Callable[[], object],
-        is_overdue: Callable[[], bool],
-        awaiting: Callable[[], _Frames],
-    ) -> None:
-        self.result: object = None
-        self.error: BaseException | None = None
-        self.stuck_at: str | None = None
-        self._function, self._is_overdue, self._awaiting = function, is_overdue, awaiting
-        self._is_inside = False
-        self._has_ended = threading.Event()
-
-    def make(self) -> None:
-        is_main = threading.current_thread() is threading.main_thread()
-        if is_main and asyncio._get_running_loop() is None:
-            self._make_here()
-        else:
-            self._make_on_a_thread()
-
-    def _make_here(self) -> None:
-        me = threading.get_ident()
-
-        def interrupt(number: int, frame: FrameType | None) -> None:
-            if self._is_inside and self.stuck_at is not None:
-                raise _Hang
-
-        def watch() -> None:
-            if self._hangs(me):
-                signal.pthread_kill(me, _INTERRUPT)
-                while not self._has_ended.wait(2 * _UNWINDING_S):  # its clean-up hangs too
-                    signal.pthread_kill(me, _INTERRUPT)
-
-        watcher = threading.Thread(target=watch, name="replnode-watch", daemon=True)
-        previous = signal.signal(_INTERRUPT, interrupt)
-        try:
-            watcher.start()
-            self._enter()
-            watcher.join()
-        finally:
-            self._has_ended.set()
-            signal.signal(_INTERRUPT, signal.SIG_DFL if previous is None else previous)
-
-    def _make_on_a_thread(self) -> None:
-        thread = threading.Thread(
-            target=contextvars.copy_context().run, args=(self._enter,), daemon=True
-        )
-        thread.start()
-        if thread.ident and self._hangs(thread.ident):
-            # This takes effect only when the thread next runs Python code.
-            raise_in = ctypes.pythonapi.PyThreadState_SetAsyncExc
-            raise_in(ctypes.c_ulong(thread.ident), ctypes.py_object(_Hang))
-
-    def _enter(self) -> None:
-        try:
-            try:
-                self._is_inside = True
-                self.result = self._function()
-            finally:
-                self._is_inside = False
-        except BaseException as error:
-            self.error = error
-        self._has_ended.set()
-
-    def _hangs(self, thread: int) -> bool:
-        while not self._has_ended.wait(_WATCH_EVERY_S):
-            if self._is_overdue() and (frame := sys._current_frames().get(thread)):
-                frames = self._awaiting() or list(traceback.walk_stack(frame))[::-1]
-                ours = [i for i, (f, _) in enumerate(frames) if f.f_code.co_filename == __file__]
-                self.stuck_at = _places(frames[max(ours, default=0) :], with_innermost=True)
-                return True
-        return False
 
 
 async def _after_the_news(awaitable: Awaitable[object]) -> object:
@@ -225,7 +131,7 @@ def _cancel_tasks(loop: asyncio.AbstractEventLoop) -> None:
     if tasks := asyncio.all_tasks(loop):
         for task in tasks:
             task.cancel()
-        loop.run_until_complete(asyncio.wait(tasks, timeout=_UNWINDING_S))
+        loop.run_until_complete(asyncio.wait(tasks, timeout=UNWINDING_S))
 
 
 def _awaiting(task: "asyncio.Task[Any] | None") -> Iterator[tuple[FrameType, int]]:
@@ -237,7 +143,7 @@ def _awaiting(task: "asyncio.Task[Any] | None") -> Iterator[tuple[FrameType, int
 
 def _have_ended(threads: Iterable[threading.Thread]) -> bool:
     theirs = [thread for thread in threads if not thread.name.startswith(("replnode", "asyncio"))]
-    deadline_s = time.monotonic() + _UNWINDING_S
+    deadline_s = time.monotonic() + UNWINDING_S
     for thread in theirs:
         with contextlib.suppress(RuntimeError):  # Python did not start it
             thread.join(max(0, deadline_s - time.monotonic()))
@@ -272,7 +178,7 @@ def _describe_error(name: str, error: BaseException) -> Ending:
     return Ending(summary, "\n".join([*rest, places]), error=error)
 
 
-def _places(frames: _Frames, with_innermost: bool) -> str:
+def _places(frames: Frames, with_innermost: bool) -> str:
     """The user's own lines among these frames, outermost first."""
     own = [each for each in frames if not each[0].f_code.co_filename.startswith(_LIBRARIES)]
     if with_innermost and frames and frames[-1] not in own:
