@@ -118,7 +118,7 @@ def _oldest_form(effect):
     if match := re.fullmatch(rb"(?is)pexpireat (.* -?\d+)(?: (?:nx|xx|gt|lt))*", effect):
         return b"PEXPIREAT " + match[1]
     if match := re.fullmatch(
-        rb"(?is)set (.*?)(?: (?:nx|xx|get|pxat \d+))* pxat (\d+)(?: nx| xx| get)*", effect
+        rb"(?is)set (.*?)(?: (?:nx|xx|get|pxat \S+))* pxat (\d+)(?: nx| xx| get)*", effect
     ):
         return b"SET %b PXAT %b" % match.groups()
     return effect
