@@ -18,7 +18,7 @@ _NOSCORES = "ERR NOSCORES option can only be used in ZSCAN"
 _ONLY_IN_VALKEY = ("mem_replicas_repl_buffer", "replicas_waiting_psync")
 _NEW_IN_REDIS_8 = ("mem_replica_full_sync_buffer",)
 _NEW_IN_REDIS_7_4 = (
-    "expired_subkeys",
+    *("expired_subkeys", "pubsub_clients", "watching_clients", "total_watched_keys"),
     "client_query_buffer_limit_disconnections",
     "client_output_buffer_limit_disconnections",
 )

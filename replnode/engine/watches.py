@@ -14,6 +14,9 @@ class Watches:
         self._watchers: dict[Place, dict[Session, bool]] = {}
         self._watched: dict[Session, list[Place]] = {}
 
+    def info(self) -> dict[str, int]:
+        return {"watching_clients": len(self._watched), "total_watched_keys": len(self._watchers)}
+
     def watch(self, session: Session, key: bytes) -> None:
         db = session.db
         watchers = self._watchers.setdefault((db, key), {})

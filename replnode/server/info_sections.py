@@ -90,6 +90,8 @@ class Sections:
             ),
             "blocked_clients": len(blocking.waiters) + len(blocking.postponed),
             "tracking_clients": 0,
+            "pubsub_clients": sum(bool(client.subscriptions) for client in clients),
+            **engine.executor.watches.info(),
             "clients_in_timeout_table": len(blocking.deadlines),
             "total_blocking_keys": len(blocking.by_key),
             "total_blocking_keys_on_nokey": sum(

@@ -84,6 +84,18 @@ def test_info_has_no_field_of_another_server(pair):
     assert extra <= OWN_FIELDS
 
 
+def test_info_counts_subscribers_and_watchers_where_the_server_does(pair):
+    def counts(node):
+        with node.client() as subscriber, node.client() as watcher:
+            subscriber.execute("SUBSCRIBE", "news")
+            watcher.execute("WATCH", "a", "b")
+            names = "pubsub_clients", "watching_clients", "total_watched_keys"
+            return list(map(node.info("clients").get, names))
+
+    ours, theirs = map(counts, pair)
+    assert ours == theirs
+
+
 def test_directives_have_the_server_s_defaults(pair):
     ours, theirs = (as_dict(node.execute("CONFIG", "GET", "*")) for node in pair)
     differing = {name for name in theirs if ours.get(name) != theirs[name]}
