@@ -14,10 +14,10 @@ def assert_refuses(guarded, keys):
     assert guarded.execute("DBSIZE") == keys
 
 
-def come_back_written_to(master, guarded):
+def come_back_written_to(master, guarded, wipe=False):
     link_fault(guarded, "MASTER", "CUT")
     master.kill()
-    master.start().execute("SET", "fresh", 1)
+    master.start(wipe=wipe).execute("SET", "fresh", 1)
     link_fault(guarded, "MASTER", "HEAL")
 
 
@@ -82,3 +82,49 @@ def test_a_replica_that_keeps_nothing_on_disk_keeps_no_guard_file(master, attach
     master.restart()
     assert_refuses(guarded, 1)
     assert not list(guarded.dir.iterdir())
+
+
+@pytest.mark.parametrize("server", ["replnode", "redis-7.2"])
+def test_a_wiped_aof_is_told_from_one_whose_base_is_empty(start_node, attach, server):
+    master = start_node(server, appendonly=True, appendfsync="always")
+    guarded = attach(master, **GUARD)
+    master.execute("MSET", *range(20))
+    converge(master, guarded)
+    come_back_written_to(master, guarded)
+    wait_until(lambda: guarded.execute("EXISTS", "fresh"))
+    assert "Refusing" not in guarded.log()
+
+    come_back_written_to(master, guarded, wipe=True)
+    assert_refuses(guarded, 11)
+    forks, refusals = master.info()["total_forks"], guarded.log().count("Refusing")
+    guarded.wait_for_log("Refusing", count=refusals + 1)
+    assert master.info()["total_forks"] == forks
+
+
+def test_a_flush_that_was_missed_gets_through_after_the_backlog_has_expired(start_node, attach):
+    master = start_node(repl_backlog_ttl=1)
+    master.execute("SET", "k", 1)
+    guarded = attach(master, **GUARD)
+    link_fault(guarded, "MASTER", "CUT")
+    master.execute("FLUSHALL")
+    wait_for(master, repl_backlog_active=0)
+    link_fault(guarded, "MASTER", "HEAL")
+    converge(master, guarded)
+
+
+def test_a_master_that_was_emptied_as_a_replica_is_refused(master, start_node, attach):
+    master.execute("SET", "k", 1)
+    guarded, empty = attach(master, **GUARD), start_node()
+    link_fault(guarded, "MASTER", "CUT")
+    master.execute("REPLICAOF", *empty.address)
+    converge(empty, master)
+    master.execute("REPLICAOF", "NO", "ONE")
+    link_fault(guarded, "MASTER", "HEAL")
+    assert_refuses(guarded, 1)
+
+
+def test_the_guard_file_follows_the_dump(master, attach):
+    guarded = attach(master, enable_protected_configs="yes", save=(3600, 1), **GUARD)
+    wait_until((guarded.dir / "dump.rdb.guard").exists)
+    guarded.execute("CONFIG", "SET", "dbfilename", "other.rdb")
+    wait_until((guarded.dir / "other.rdb.guard").exists)

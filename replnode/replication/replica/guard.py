@@ -5,8 +5,10 @@ shared id is not enough, since it may have lost all that came after the first sy
 restarted* if its run id is not that of the process that we last followed.
 
 The master's INFO decides before PSYNC, which spares it a fork. Where INFO is not allowed, a
-snapshot of another history with no keys decides. A refused master stays refused, since its clients
-will soon write to it, and a few new keys are no reason to drop all the old ones.
+snapshot of another history with no keys decides. INFO cannot tell an AOF that was wiped from one
+whose base has no keys, so such a master is judged by its snapshot too: by whether our keys are in
+it. A refused master stays refused, since its clients will soon write to it, and a few new keys are
+no reason to drop all the old ones.
 
 What the guard knows has to last as long as the data does, so a node that has files keeps it in
 `<dbfilename>.guard`: one line with the master's host and port, the run id that was followed and the
@@ -14,6 +16,7 @@ one that is refused, and `-` for either where there is none.
 """
 
 import contextlib
+import itertools
 import os
 import re
 
@@ -28,6 +31,7 @@ _FIELD = re.compile(r"^(\w+):(\S{1,64})\r?$", re.MULTILINE)
 _DATABASE = re.compile(rb"^db\d+:", re.MULTILINE)
 _NOBODY = "-"
 _MAX_FILE_BYTES = 512
+_SAMPLED_KEYS = 10_000  # of each database
 
 
 class EmptyMasterGuard:
@@ -35,9 +39,9 @@ class EmptyMasterGuard:
         self._config, self._keyspace, self._history, self._disk = config, keyspace, history, disk
         self._address: tuple[str, int] | None = None
         self._followed_id = self._refused_id = self._seen_id = _NOBODY
-        self._cleared_replid: str | None = None
+        self._is_cleared = self._must_show_our_keys = False  # by its INFO, on the present link
         self._in_sync = self._is_chosen = False
-        self._stored = self._read_file()
+        self._stored_path, self._stored = self._path(), self._read_file()
         self._restored = self._stored.split() if config.replicaof else []
         self.has_asked = False  # for the INFO of the master on the present link
 
@@ -64,9 +68,8 @@ class EmptyMasterGuard:
             self._followed_id, self._refused_id = restored[2:]
 
     def note_attempt(self) -> None:
-        self._seen_id, self._cleared_replid = _NOBODY, None
-        self.has_asked = False
-        self._in_sync = False
+        self._seen_id = _NOBODY
+        self.has_asked = self._in_sync = self._is_cleared = self._must_show_our_keys = False
 
     def note_in_sync(self) -> None:
         self._followed_id, self._refused_id, self._in_sync = self._seen_id, _NOBODY, True
@@ -90,25 +93,29 @@ class EmptyMasterGuard:
             return
         if fields.get("master_link_status") == "down":  # it may be empty only until it has synced
             return
-        if self._has_our_data(fields):
-            self._cleared_replid = fields["master_replid"]
-        elif (
-            not _DATABASE.search(info)
-            or self._seen_id == self._refused_id
-            or self._restarted_with_nothing(fields)
-        ):
+        was_refused = self._seen_id == self._refused_id
+        if self._has_our_data(fields) or (self._has_only_a_new_id(fields) and not was_refused):
+            self._is_cleared = True
+        elif was_refused or not _DATABASE.search(info):
             self._refuse(self._seen_id)
+        elif self._restarted_with_no_snapshot(fields):
+            if fields.get("aof_enabled") == "0":
+                self._refuse(self._seen_id)
+            self._must_show_our_keys = True
 
     def suspects(self, offer: FullResync) -> bool:
         """Whether the data must stay until the snapshot has proved to hold some."""
         is_later = offer.replid == self._history.replid and offer.offset >= self._history.offset
-        is_cleared = offer.replid is not None and offer.replid == self._cleared_replid
-        return self.armed and not (is_later or is_cleared)
+        return self.armed and not (is_later or self._is_cleared)
 
-    def judge(self, offer: FullResync, key_count: int) -> None:
+    def judge(self, offer: FullResync, snapshot: Keyspace) -> None:
         """Raises `LinkError` to refuse a snapshot."""
         identity = (offer.replid or NO_ID) if self._seen_id == _NOBODY else self._seen_id
-        if self.suspects(offer) and (not key_count or identity == self._refused_id):
+        if self.suspects(offer) and (
+            not snapshot.key_count()
+            or identity == self._refused_id
+            or (self._must_show_our_keys and self._lacks_most_keys(snapshot))
+        ):
             self._refuse(identity)
 
     def store(self) -> None:
@@ -116,9 +123,11 @@ class EmptyMasterGuard:
         config, address, ids = self._config, self._address, (self._followed_id, self._refused_id)
         is_known = self.enabled and address and ids != (_NOBODY, _NOBODY)
         line = "{} {} {} {}\n".format(*address, *ids) if address and is_known else ""
+        path = self._path()
+        if path != self._stored_path:  # `dir` or `dbfilename` has changed
+            self._stored_path, self._stored = path, self._read_file()
         if line == self._stored:
             return
-        path = self._path()
         if not line:
             self._disk.remove(path)
             self._stored = line
@@ -134,14 +143,32 @@ class EmptyMasterGuard:
         is_previous = fields.get("master_replid2") == replid
         return is_previous and _number(fields, "second_repl_offset") > offset
 
-    def _restarted_with_nothing(self, fields: dict[str, str]) -> bool:
+    def _has_only_a_new_id(self, fields: dict[str, str]) -> bool:
+        """As when its backlog expires: it has neither restarted, nor been a replica meanwhile."""
+        return (
+            self._seen_id == self._followed_id
+            and fields.get("role") == "master"
+            and fields.get("master_replid2") == NO_ID
+        )
+
+    def _restarted_with_no_snapshot(self, fields: dict[str, str]) -> bool:
         """Such a master may have taken writes before we reach it, and so not look empty."""
         return (
             self._followed_id not in (_NOBODY, self._seen_id)
             and fields.get("role") == "master"
             and fields.get("rdb_last_load_keys_loaded") == "0"
-            and fields.get("aof_enabled") == "0"
         )
+
+    def _lacks_most_keys(self, snapshot: Keyspace) -> bool:
+        """Those whose deadline has passed are left out, since any master would lack them."""
+        now_ms = self._keyspace.clock.now_ms()
+        is_kept = [
+            key in theirs.values
+            for ours, theirs in zip(self._keyspace.databases, snapshot.databases, strict=True)
+            for key in itertools.islice(ours.values, _SAMPLED_KEYS)
+            if ours.deadlines.get(key, now_ms) >= now_ms
+        ]
+        return 2 * sum(is_kept) < len(is_kept)
 
     def _refuse(self, identity: str) -> None:
         self._refused_id = identity
@@ -153,7 +180,7 @@ class EmptyMasterGuard:
         )
 
     def _path(self) -> str:
-        return f"{self._config.dbfilename}.guard"
+        return os.path.join(self._config.dir, f"{self._config.dbfilename}.guard")
 
     def _read_file(self) -> str:
         try:

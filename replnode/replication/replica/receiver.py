@@ -250,7 +250,7 @@ class Receiver:
     def _replacing(self, offer: FullResync, staging: Staging) -> Iterator[None]:
         """Put the staged data in place, unless the body raises."""
         position = staging.position(offer)
-        self._guard.judge(offer, staging.loader.keys_loaded)
+        self._guard.judge(offer, staging.keyspace)
         self._persistence.suspend()
         try:
             yield
