@@ -21,6 +21,9 @@ from replnode.replication.states import Phase, State
 
 Fields = dict[str, object]
 
+# A diverged replica's priority. Sentinel would otherwise rank it with those that hold every write.
+_LAST_RESORT = 2**31 - 1
+
 
 def master_link_fields(
     config: Config, history: History, master_link: MasterLink, applier: Applier
@@ -53,8 +56,9 @@ def master_link_fields(
     if not is_up:
         since_s = master_link.down_since_s
         fields["master_link_down_since_seconds"] = -1 if since_s is None else int(now_s - since_s)
+    priority = config.replica_priority
     return fields | {
-        "slave_priority": config.replica_priority,
+        "slave_priority": _LAST_RESORT if priority and history.provenance.divergence else priority,
         "slave_read_only": config.replica_read_only,
         "replica_announced": config.replica_announced,
     }

@@ -105,6 +105,31 @@ def test_after_a_failed_select_nothing_lands_in_another_database(start_node, att
     assert list(replica.info("keyspace")) == ["db0"]
 
 
+def test_a_writable_replica_remembers_a_failed_select_when_it_continues(start_node, attach):
+    master = start_node(databases=32, **QUIET)
+    replica = attach(master, replica_read_only=False)
+    master.execute("SELECT", 20)
+    master.execute("SET", "before", 20)
+    wait_in_sync(master, replica)
+    bottom = attach(replica, databases=32)
+    link_fault(master, replica, "DROP")
+    master.execute("SET", "after", 20)
+    master.execute("SELECT", 0)
+    master.execute("SET", "k", 0)
+    wait_in_sync(master, replica, bottom)
+    assert syncs(master) == (1, 1)
+    assert replica.execute("KEYS", "*") == bottom.execute("KEYS", "*") == [b"k"]
+
+
+@pytest.mark.parametrize(("priority", "shown"), [(1, 2**31 - 1), (0, 0)])
+def test_sentinel_is_told_to_prefer_any_other_replica(master, attach, priority, shown):
+    replica = attach(master, replica_priority=priority)
+    diverge(master, replica)
+    assert replica.info()["slave_priority"] == shown
+    link_fault(master, replica, "DROP")
+    wait_for(replica, slave_priority=priority)
+
+
 def test_a_discarded_transaction_still_selects(start_node, scripted_master):
     replica = start_node(replicaof=scripted_master.address)
     stream = encode("MULTI", "SELECT 3", "FROB", "EXEC", "SET k three")

@@ -32,7 +32,7 @@ class Source(Protocol):
 class Applier:
     def __init__(self, engine: Engine, history: History) -> None:
         self._engine, self._history = engine, history
-        self._gate, self._keyspace = engine.gate, engine.keyspace
+        self._gate = engine.gate
         self._batches: deque[Batch] = deque()  # waiting for a pause or a disk error to end
         self._failures: FailedWrites
         self.read_offset = 0
@@ -68,9 +68,7 @@ class Applier:
 
     def _open_session(self, connection: Connection) -> Session:
         self._failures = FailedWrites(self._engine, self._history, connection)
-        session = self._failures.session
-        session.db = self._keyspace.databases[max(self._history.stream_db, 0)]
-        return session
+        return self._failures.session
 
     def _apply_ready(self, session: Session, reader: StreamReader, start: int) -> None:
         while True:
@@ -101,7 +99,7 @@ class Applier:
             self._engine.executor.run(session, self._failures.begin(batch))
             if name := self._failures.own_failure:
                 raise DivergedError(f"This replica could not apply '{name}'")
-            self._history.relay(batch.data, session.db.index)
+            self._history.relay(batch.data, self._failures.stream_db)
         except MemoryError:
             raise DivergedError("This replica ran out of memory half way through a write") from None
         self.ack_requests += [start + offset for offset in batch.ack_requests]

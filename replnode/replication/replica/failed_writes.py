@@ -39,21 +39,31 @@ class FailedWrites:
         self._databases, self._history = engine.keyspace.databases, history
         self.session = engine.open_session(Kind.MASTER, link, on_error=self._note)
         self._batch = Batch(0, [], [], b"", [], [])
-        self._lacks_database = False  # the stream has selected one that this node does not have
+        # The database that the stream has selected, while it is one that this node does not have.
+        self._lacked: int | None = None
+        if history.stream_db < len(self._databases):
+            self.session.db = self._databases[max(history.stream_db, 0)]
+        else:
+            self._lacked = history.stream_db
         self.own_failure = ""  # the command of this batch that failed through our own fault
+
+    @property
+    def stream_db(self) -> int:
+        """The database that the stream has selected, whether or not this node has it."""
+        return self.session.db.index if self._lacked is None else self._lacked
 
     def begin(self, batch: Batch) -> list[Args]:
         """Returns the commands to run, which leaves out those for a database that we lack."""
         self._batch, self.own_failure = batch, ""
         commands = batch.commands
-        if not self._lacks_database and all(self._target(commands[i]) for i in batch.selects):
+        if self._lacked is None and all(self._target(commands[i]) for i in batch.selects):
             return commands
         kept = []
         for args in filter(None, commands):
             name = args[0].lower()
             if name == b"select":
-                self._lacks_database = self._target(args) is None
-            if name in _OF_NO_DATABASE or not self._lacks_database:
+                self._lacked = None if self._target(args) else self._index_lacked(args)
+            if name in _OF_NO_DATABASE or self._lacked is None:
                 kept.append(args)
         return kept
 
@@ -109,6 +119,9 @@ class FailedWrites:
 
     def _index_of(self, args: Args) -> int:
         return next((i for i, each in enumerate(self._batch.commands) if each is args), 0)
+
+    def _index_lacked(self, select: Args) -> int:
+        return max(parse_int(select[-1]) or 0, len(self._databases))
 
     def _target(self, select: Args) -> Database | None:
         index = parse_int(select[1]) if len(select) == 2 else None
