@@ -62,7 +62,7 @@ class Persistence:
         engine.keyspace.flushed_all.subscribe(self._after_flushall)
         config.watch(["appendonly", "dir"], self._check_appendonly)
         config.on_commit(["appendonly", "dir"], self._apply_appendonly)
-        config.watch(["aof-disable-auto-gc"], self._aof.delete_history)
+        config.on_commit(["aof-disable-auto-gc"], self._aof.delete_history)
 
     @property
     def aof_enabled(self) -> bool:

@@ -11,6 +11,7 @@ from tests.persistence.helpers import (
     last_increment,
     plant_aof,
     refusal,
+    wait_idle,
 )
 from tests.support import ReplyError
 
@@ -31,6 +32,13 @@ DURABLE = {"appendonly": True, "appendfsync": "always", "enable_protected_config
         "ZADD z FROB 1 m",
         "RESTORE r 0 nonsense",
         "ARSET a 0 x",
+        "DELEX k FROB a",
+        "XNACK s g FROB IDS 1 1-1",
+        "XDEL s FROB 1-1",
+        "FUNCTION FLUSH FROB",
+        "FUNCTION LOAD frob",
+        "EVAL redis.call('FROB') 0",
+        "EVAL redis.frob() 0",
     ],
 )
 @pytest.mark.parametrize("in_transaction", [False, True])
@@ -90,3 +98,13 @@ def test_a_refused_change_leaves_the_aof_in_force(start_node, tmp_path, case):
     node.execute("SET", "after", 1)
     node.kill()
     assert node.start().execute("MGET", "before", "after") == [b"1", b"1"]
+
+
+def test_a_refused_change_deletes_nothing(start_node):
+    node = start_node(aof_disable_auto_gc=True, **DURABLE)
+    node.execute("BGREWRITEAOF")
+    wait_idle(node)
+    files = files_in(aof_dir(node))
+    with pytest.raises(ReplyError, match="CONFIG SET failed"):
+        node.execute("CONFIG", "SET", "aof-disable-auto-gc", "no", "port", start_node().port)
+    assert files_in(aof_dir(node)) == files

@@ -34,7 +34,7 @@ class Rehearsal:
         for owner in (TransactionCommands(engine.executor), ConnectionCommands(engine)):
             engine.table.register(owner)
         self._keyspace = engine.keyspace
-        self._commands = CommandsRun(engine, lambda name, error: True)
+        self._commands = CommandsRun(engine, lambda name, error: name != "select")
 
     def replay(self, file: BinaryIO, name: str, on_progress: Callable[[int], None]) -> None:
         """Raises LoadError, with the words that a node would stop at."""

@@ -14,10 +14,12 @@ from replnode.resp.replies import CommandError
 from replnode.resp.requests import Args
 from replnode.store.keyspace import Keyspace
 
+# Many commands read their options only once they have found their key, which no trial would show.
 _ABOUT_THE_COMMAND = re.compile(
-    r"ERR (syntax error|wrong number of|unknown (sub)?command|unknown (option|argument)|"
-    r"unrecognized|unsupported|bad data format|dump payload|payload version|"
-    r"replnode does not support)",
+    r"ERR (syntax error|wrong number of|unknown |unrecognized|unsupported|unexpected |invalid |"
+    r"\w+ must be |\w+ \w+ only support|bad data format|dump payload|payload version|"
+    r"replnode does not support|engine '|missing library metadata|"
+    r"error (compiling|registering)|user_script:\d+: attempt to call field)",
     re.IGNORECASE,
 )
 # A missing key, which a trial would miss too, or a failure that is no fault of the command.

@@ -33,7 +33,7 @@ class AttachedReplicas:
         self.unclaimed: dict[int, Replica] = {}
         self._balkers: dict[tuple[str, int], int] = {}  # how often, by address, oldest first
         history.broken.subscribe(self.disconnect_all)
-        config.watch(["repl-backlog-size"], self.trim)
+        config.on_commit(["repl-backlog-size"], self.trim)
 
     def __iter__(self) -> Iterator[Replica]:
         """Every connection, second channels too."""
