@@ -82,6 +82,12 @@ def test_every_command_keeps_the_count(start_node):
         node.execute("CONFIG", "SET", "maxmemory", "1gb")
 
 
+def test_one_large_field_among_small_ones_counts(node):
+    small = [word for n in range(20) for word in (f"field:{n}", n)]
+    node.execute("HSET", "job", *small[:20], "payload", "x" * 100_000, *small[20:])
+    assert node.execute("MEMORY", "USAGE", "job") > 100_000
+
+
 def test_scripts_and_transactions_keep_the_count(start_node):
     node = start_node(maxmemory="1gb")
     node.execute("MSET", "a", 1, "b", 1)
