@@ -7,6 +7,7 @@ fault never sees, or reports, the reply to a write that is not yet durable.
 import math
 import time
 
+from replnode.commands.admin.clients import client_type
 from replnode.engine.core import Engine
 from replnode.faults.clients import ClientFaults
 from replnode.faults.conversation import Stage
@@ -177,8 +178,9 @@ def _identity(connection: Connection) -> Identity:
     """The node has noted how the connection opened, but not the requests since then."""
     session, peer = connection.session, connection.peer
     last = session.last_command.name.upper().encode() if session.last_command else None
+    is_in_use = last not in (None, *REPLICA_OPENINGS) or client_type(session) == "pubsub"
     if is_sentinel_name(session.name):
         peer = Peer.SENTINEL
-    elif peer in IN_DOUBT and last not in (None, *REPLICA_OPENINGS):
+    elif peer in IN_DOUBT and (is_in_use or session.name):
         peer = Peer.APPLICATION
     return Identity(peer, session.name)

@@ -55,6 +55,16 @@ def test_an_unmarked_replica_is_spared_between_its_ping_and_its_replconf(start_n
         (assert_closed if verb in ("DROP", "CUT") else assert_silent)(app)
 
 
+def test_a_subscriber_that_began_and_ended_with_ping_is_no_replica(start_node):
+    node = start_node()
+    with Client(*node.address) as app:
+        for request in (["PING"], ["SUBSCRIBE", "news"], ["PING"]):
+            app.execute(*request)
+        node.execute("DEBUG", "FAULT", "CLIENT", "*", "BLACKHOLE")
+        assert node.execute("PUBLISH", "news", "hello") == 1
+        assert_silent(app)
+
+
 def test_an_opening_ping_is_the_applications_while_a_replica_attaches(cluster, connect, server):
     if server == "redis-6.2":
         pytest.skip("it cannot be given a source address")
