@@ -28,10 +28,13 @@ def marking_arguments(node: Node) -> list[str]:
     # Without relays its upstream may be a real server, which would not take it for a local one.
     if not node._relay or node.host != LOOPBACK or "bind-source-addr" in node._directives:
         return []
-    if version_of(find_program(node.server)[0]) < _FIRST_WITH_A_SOURCE_ADDRESS or not _has_source():
+    if not (version := version_of(find_program(node.server)[0])) or not _has_source():
         return []
-    announced = node._directives.get("replica-announce-ip") or LOOPBACK
-    return ["--bind-source-addr", REPLICA_SOURCE, "--replica-announce-ip", str(announced)]
+    host = node._directives.get("replica-announce-ip") or LOOPBACK
+    announced = ["--replica-announce-ip", str(host)]
+    if version < _FIRST_WITH_A_SOURCE_ADDRESS:  # it connects from the first that it listens on
+        return ["--bind", REPLICA_SOURCE, LOOPBACK, *announced]
+    return ["--bind-source-addr", REPLICA_SOURCE, *announced]
 
 
 @functools.cache

@@ -65,9 +65,7 @@ def test_a_subscriber_that_began_and_ended_with_ping_is_no_replica(start_node):
         assert_silent(app)
 
 
-def test_an_opening_ping_is_the_applications_while_a_replica_attaches(cluster, connect, server):
-    if server == "redis-6.2":
-        pytest.skip("it cannot be given a source address")
+def test_an_opening_ping_is_the_applications_while_a_replica_attaches(cluster, connect):
     replica = cluster.replicas[0]
     with cluster.link(replica).blackhole():
         replica.execute("CLIENT", "KILL", "TYPE", "master")
