@@ -6,6 +6,7 @@
 The commands after a TS line ran at or after that time. Those before a REPL line bring the data to
 that replication position. Its checksum is the CRC-32, in eight hexadecimal digits, of the whole
 file up to and including the slash. The first release wrote no checksum, and such a line is trusted.
+A base of plain commands may end in one whose position is `none`, for the sake of its checksum.
 """
 
 import re
@@ -48,6 +49,11 @@ def encode_timestamp(unix_s: int) -> bytes:
 def encode_position(words: bytes, file_offset: int, checksum_so_far: int) -> bytes:
     covered = b"#REPL:%b@%d/" % (words, file_offset)
     return b"%b%08x\r\n" % (covered, zlib.crc32(covered, checksum_so_far))
+
+
+def encode_seal(file: BinaryIO, size: int) -> bytes:
+    """The line that ends a base of plain commands, which has no checksum of its own."""
+    return encode_position(b"none", size, checksum_of(file, size))
 
 
 def checksum_of(file: BinaryIO, size: int) -> int:

@@ -62,6 +62,21 @@ def test_zeros_inside_a_value_put_the_position_in_doubt(master, writable):
     assert "does not match its checksum" in writable.log()
 
 
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_base_of_plain_commands_has_a_checksum_too(master, attach, damaged):
+    master.execute("SET", "k", LONG)
+    replica = attach(master, aof_use_rdb_preamble=False, **AOF)
+    wait_idle(replica)
+    master.execute("SET", "later", 1)
+    kill_once_in_sync(master, replica)
+    [base] = replica.dir.glob("*/*.base.aof")
+    if damaged:
+        content = base.read_bytes()
+        base.write_bytes(content[:4096] + bytes(4096) + content[8192:])
+    converge(master, replica.start())
+    assert syncs(master) == ((2, 0) if damaged else (1, 1))
+
+
 def test_a_line_without_a_checksum_is_trusted_and_can_be_added_to(master, writable):
     master.execute("SET", "k", 1)
     kill_once_in_sync(master, writable)

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from replnode import log
+from replnode.aof.annotations import encode_seal
 from replnode.config import Config
 from replnode.engine.journal import AOF, Journal
 from replnode.persistence.aof.backoff import Backoff
@@ -262,6 +263,11 @@ class AppendOnly:
     def _write_base(self, path: str, as_rdb: bool, on_progress: OnProgress | None) -> None:
         with self._disk.create(path, self._config.aof_rewrite_incremental_fsync) as file:
             self._data.write_base(file.write, as_rdb, on_progress)
+            # Redis 6 and `redis-cli --pipe` take no `#` line, so only replication brings one.
+            may_continue = self._config.imitated.continues_from_aof and self._positions.of_memory()
+            if may_continue and file.size and not as_rdb:
+                with open(path, "rb") as written:
+                    file.write(encode_seal(written, file.size))
             file.sync()
             file.close()
 
