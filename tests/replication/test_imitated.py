@@ -1,12 +1,22 @@
 """Under `imitate`, replication and persistence do what the real server does beside them."""
 
 import contextlib
+import os
+import time
 
 import pytest
 
 from replnode.imitation import SERVERS
-from tests.persistence.helpers import wait_idle
-from tests.replication.peers import QUIET, ScriptedMaster, converge, snapshot, syncs, wait_for
+from tests.persistence.helpers import last_increment, wait_idle
+from tests.replication.peers import (
+    QUIET,
+    ScriptedMaster,
+    converge,
+    encode,
+    snapshot,
+    syncs,
+    wait_for,
+)
 from tests.support import wait_in_sync, wait_until
 
 _QUICK = ("redis-8.8",)
@@ -104,6 +114,59 @@ def test_a_promoted_replica_with_writes_of_its_own(alike):
         sibling.execute("REPLICAOF", *heir.address)
         wait_in_sync(heir, sibling)
         return waited, syncs(heir), sibling.execute("GET", "own")
+
+    alike(play)
+
+
+def test_progress_is_acknowledged_only_once_a_second(alike):
+    def play(start):
+        with contextlib.closing(ScriptedMaster()) as master:
+            start(replicaof=master.address)
+            wire, write = master.sync(snapshot()), encode("INCR n")
+            wire.wait_ack(0)
+            began_s = time.monotonic()
+            for count in (1, 2, 3):
+                wire.send(write)
+                wire.wait_ack(count * len(write))
+            assert time.monotonic() - began_s > 1.2
+
+    alike(play)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_under_always(alike):
+    def play(start):
+        node = start(appendonly=True, appendfsync="always")
+        if node.execute("CONFIG", "GET", "imitate"):  # it fsyncs at the start, which no device can
+            node.faults.fail_disk()
+        else:
+            node.stop()
+            (increment := last_increment(node)).unlink()
+            increment.symlink_to("/dev/full")
+            node.start()
+        with pytest.raises(ConnectionError):
+            node.execute("SET", "k", 1)
+        return node.wait_exit(), "when the AOF fsync policy is 'always'" in node.log()
+
+    alike(play)
+
+
+@pytest.mark.parametrize("ignores", [False, pytest.param(True, marks=pytest.mark.soak)])
+def test_a_replica_that_cannot_save(alike, ignores):
+    def play(start):
+        master = start()
+        settings = {"save": (3600, 1), "replica_ignore_disk_write_errors": ignores}
+        replica = start(replicaof=master.address, repl_diskless_load="swapdb", **settings)
+        wait_in_sync(master, replica)
+        (replica.dir / "dump.rdb").mkdir()
+        replica.execute("BGSAVE")
+        wait_for(replica, rdb_last_bgsave_status="err")
+        master.execute("EVAL", "redis.call('publish', 'a', 1) redis.call('publish', 'b', 2)", 0)
+        wait_in_sync(master, replica)
+        master.execute("SET", "k", 1)
+        if ignores:
+            return master.execute("WAIT", 1, 30_000)
+        return replica.wait_exit() != 0, "unable to write command to disk" in replica.log()
 
     alike(play)
 

@@ -11,7 +11,6 @@ from typing import Protocol
 from replnode import log
 from replnode.engine.core import Engine
 from replnode.engine.journal import AOF
-from replnode.engine.session import Session
 from replnode.replication.history.history import History
 from replnode.replication.replica.connection import Connection
 from replnode.replication.replica.failed_writes import FailedWrites
@@ -20,7 +19,7 @@ from replnode.replication.wire.stream import Batch, StreamReader
 
 _READ_BYTES = 64 * 1024
 _MAX_PAUSED_BYTES = 64 * 1024 * 1024  # read ahead while the stream is held
-_HARMLESS = (b"ping", b"select", b"replconf", b"publish", b"spublish")
+_HARMLESS = (b"ping", b"select", b"replconf", b"publish", b"spublish", b"multi", b"exec")
 
 
 class Source(Protocol):
@@ -34,7 +33,6 @@ class Applier:
         self._engine, self._history = engine, history
         self._gate = engine.gate
         self._batches: deque[Batch] = deque()  # waiting for a pause or a disk error to end
-        self._failures: FailedWrites
         self.read_offset = 0
         self.ack_requests: list[int] = []  # the offsets to answer GETACKs with
 
@@ -50,7 +48,8 @@ class Applier:
 
     async def run(self, connection: Connection, source: Source, received: bytes) -> None:
         """Returns only by an exception: `LinkError`, `ProtocolError` or a cancellation."""
-        session = self._open_session(connection)
+        failures = FailedWrites(self._engine, self._history, connection)
+        session = failures.session
         reader, start = StreamReader(), self._history.offset
         try:
             while True:
@@ -58,7 +57,7 @@ class Applier:
                     reader.feed(received)
                     self.read_offset = start + reader.fed_bytes
                     session.last_active_s = connection.heard_s
-                self._apply_ready(session, reader, start)
+                self._apply_ready(failures, reader, start)
                 is_full = self.read_offset - self._history.offset > _MAX_PAUSED_BYTES
                 received = await source.receive(0 if self._batches and is_full else _READ_BYTES)
         finally:
@@ -66,20 +65,16 @@ class Applier:
             self.ack_requests.clear()
             self._engine.sessions.remove(session, connection.close_reason)
 
-    def _open_session(self, connection: Connection) -> Session:
-        self._failures = FailedWrites(self._engine, self._history, connection)
-        return self._failures.session
-
-    def _apply_ready(self, session: Session, reader: StreamReader, start: int) -> None:
+    def _apply_ready(self, failures: FailedWrites, reader: StreamReader, start: int) -> None:
         while True:
             while self.can_resume:
-                self._apply(session, self._batches.popleft(), start)
+                self._apply(failures, self._batches.popleft(), start)
             if (batch := reader.take()) is None:
                 return
             if not self._batches and self._held_by_disk:
                 if not self._engine.config.imitated.survives_disk_failure:
                     self._exit_if_it_writes(batch)
-                    self._apply(session, batch, start)
+                    self._apply(failures, batch, start)
                     continue
                 log.warning(
                     "The master's stream waits until this replica can write to its disk again. "
@@ -92,14 +87,15 @@ class Applier:
             log.warning("Replica was unable to write command to disk.")
             os._exit(1)
 
-    def _apply(self, session: Session, batch: Batch, start: int) -> None:
+    def _apply(self, failures: FailedWrites, batch: Batch, start: int) -> None:
+        session = failures.session
         # Our replicas get the master's own bytes, and with no AOF the effects are not even encoded.
         session.targets = AOF if AOF in self._engine.journal.sinks else 0
         try:
-            self._engine.executor.run(session, self._failures.begin(batch))
-            if name := self._failures.own_failure:
+            self._engine.executor.run(session, failures.begin(batch))
+            if name := failures.own_failure:
                 raise DivergedError(f"This replica could not apply '{name}'")
-            self._history.relay(batch.data, self._failures.stream_db)
+            self._history.relay(batch.data, failures.stream_db)
         except MemoryError:
             raise DivergedError("This replica ran out of memory half way through a write") from None
         self.ack_requests += [start + offset for offset in batch.ack_requests]
