@@ -120,6 +120,11 @@ def test_field_deadlines_behave_as_on_each_server_that_has_them(start_node, serv
         explore(rig, [lines], examples, aspects, field_deadlines=True)
 
 
+def test_a_backward_bit_range_with_a_bad_unit_is_answered_as_on_redis(start_node):
+    with Rig(start_node, ["redis-7.2"]) as rig:
+        rig.compare([[["SET", "b1", "abc"]], [["BITCOUNT", "b1", -1, -2, "junk"]]])
+
+
 def test_an_empty_result_deletes_a_lapsed_destination_as_on_redis(start_node):
     stores = (
         "SINTERSTORE e1 e2",

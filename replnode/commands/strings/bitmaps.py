@@ -52,8 +52,10 @@ def bitcount(session: Session, args: Args) -> Reply:
     data = session.db.read_string(args[1])
     if data is None:
         return 0
-    start, end, unit_bits = parse(args[2:])
-    return 0 if end < start < 0 else bits.count(data, _span(data, start, end, unit_bits))
+    start, end, _ = parse(args[2:4] if len(args) == 5 else args[2:])
+    if end < start < 0:  # Redis 7.2 answers this before it looks at the unit
+        return 0
+    return bits.count(data, _span(data, *parse(args[2:])))
 
 
 @command("bitpos", -3, "readonly", acl="bitmap", keys=key(1))
