@@ -8,8 +8,8 @@ Arity counts the name; a negative one is a minimum. The categories that follow f
 write, admin, dangerous, pubsub, fast, slow, blocking) need not be given in `acl`.
 """
 
-import copy
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from types import FunctionType, ModuleType
@@ -88,6 +88,8 @@ def found_keys(finder: Callable[[Args], Sequence[int]], access: Access = None) -
 
 @dataclass(slots=True, eq=False)
 class Command:
+    """What `@command` declares."""
+
     name: str  # "config|get" for a subcommand
     arity: int
     flags: int
@@ -121,6 +123,9 @@ class Command:
             access = keys.access(args) if callable(keys.access) else keys.access
             for position in keys.positions(args):
                 yield position, default if access is None else access
+
+
+_fields_of = operator.attrgetter(*Command.__slots__)  # `copy.copy` would slow down a start
 
 
 def command(
@@ -195,7 +200,7 @@ class CommandTable:
             if home is owner and function.__module__ != home.__name__:  # only imported there
                 continue
             for declared in getattr(function, "declarations", ()):
-                bound = copy.copy(declared)
+                bound = Command(*_fields_of(declared))
                 bound.handler, bound.subcommands = getattr(owner, attribute), {}
                 if declared.flags_method:
                     bound.flags_for = getattr(owner, declared.flags_method)
