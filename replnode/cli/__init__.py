@@ -1,1 +1,1 @@
-"""The command line: arguments, output and exit codes, one file a subcommand."""
+"""Handles the command line's arguments, output and exit codes, with a file for each subcommand."""

@@ -1,4 +1,4 @@
-"""A progress line for a long read, shown only on a terminal."""
+"""Shows a progress line during a long read, if standard error is a terminal."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""The listening sockets, and who is let in."""
+"""Opens the listening sockets, and decides which new connections are let in."""
 
 import contextlib
 import errno

@@ -1,4 +1,4 @@
-"""The one wall clock that deadlines use."""
+"""Holds the one wall clock that deadlines use, which a test can move forward."""
 
 import time
 
