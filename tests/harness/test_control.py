@@ -105,12 +105,24 @@ def test_faults_on_clients_links_nodes_and_sentinels(status, do):
         ("ADD-REPLICA port 0 SERVER ./program", "server is not a directive"),
         ("ADD-REPLICA maxclients", "has no value"),
         ("WAIT-FOR-LOG node-0 (", "not a regular expression"),
+        ("WAIT-FOR-LOG node-0 a{99999999999999999999}", "not a regular expression"),
         ("CA-CERT", "tls=True"),
     ],
 )
 def test_a_mistake_is_named(do, line, cause):
     with pytest.raises(ReplyError, match=cause):
         do(line)
+
+
+def test_a_refused_restart_leaves_the_node_running(do):
+    with pytest.raises(ReplyError, match="keeps its port"):
+        do("RESTART node-1 port 1")
+    assert do("EXECUTE node-1 PING") == b"PONG"
+
+
+def test_a_nodes_map_comes_as_json(do):
+    assert json.loads(do("EXECUTE node-0 HELLO 3"))["role"] == "master"
+    assert json.loads(do("EXECUTE node-0 CONFIG GET databases")) == {"databases": "16"}
 
 
 @pytest.mark.parametrize("opening", ["POST / HTTP/1.1", "GET / HTTP/1.1\r\nHost: localhost"])

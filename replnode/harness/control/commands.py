@@ -12,6 +12,7 @@ from replnode.harness.faults.recording import Request
 from replnode.harness.node.node import Node
 from replnode.harness.sentinel.endpoint import SentinelEndpoint
 from replnode.harness.waiting import DEFAULT_TIMEOUT_S
+from replnode.output import keep_secret
 
 _TIMEOUT = "[TIMEOUT <seconds>]"
 _CLIENTS = "CLIENTS [NODE <node>] [NAME <name>]"
@@ -86,11 +87,12 @@ def _add_replica(
 def _wait_for_log(_: Control, process: Node | SentinelEndpoint, pattern: str, **more: Any) -> None:
     try:
         _as_node(process).wait_for_log(pattern, **more)
-    except re.error as error:
+    except (re.error, OverflowError, RecursionError) as error:
         raise HarnessError(f"the pattern is not a regular expression: {error}") from None
 
 
 def _set_password(_: Control, node: Node, password: str) -> None:
+    keep_secret(password)
     node.password = password or None
 
 

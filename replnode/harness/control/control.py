@@ -44,12 +44,20 @@ class NodeReply:
 
 
 def as_json(result: object) -> str:
-    def plain(value: object) -> object:
-        if isinstance(value, NodeReply):
-            return value.value
-        return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+    return json.dumps(_plain(result), default=str)
 
-    return json.dumps(result, default=plain)
+
+def _plain(value: object) -> object:
+    match value:
+        case NodeReply(reply):
+            return _plain(reply)
+        case bytes():
+            return value.decode(errors="backslashreplace")
+        case dict():
+            return {_plain(key): _plain(item) for key, item in value.items()}
+        case list() | tuple():
+            return list(map(_plain, value))
+    return value
 
 
 class Control:

@@ -164,11 +164,7 @@ class Node:
         """
         if self._closed or self.running:
             raise HarnessError(f"{self.name} is {'closed' if self._closed else 'already running'}")
-        changes = normalise(directives)
-        if fixed := sorted(changes.keys() & {"port", "dir"}):
-            raise HarnessError(f"{self.name} keeps its {fixed[0]} across restarts")
-        if wipe and self._directives.get("dir"):
-            raise HarnessError(f"{self.dir} was given as dir=, so the harness will not empty it")
+        changes = self._checked_changes(wipe, directives)
         if "requirepass" in changes and not self.username:
             self.password = changes["requirepass"] or None
         if wipe:
@@ -227,7 +223,8 @@ class Node:
         return code
 
     def restart(self, *, wipe: bool = False, **directives: Any) -> Self:
-        """`stop`, then `start`."""
+        """Call `stop`, and then `start` with these arguments."""
+        self._checked_changes(wipe, directives)  # a mistake must not leave the node down
         self.stop()
         return self.start(wipe=wipe, **directives)
 
@@ -257,6 +254,14 @@ class Node:
             for client in list(self._clients):
                 client.close()
             self._runtime.release()
+
+    def _checked_changes(self, wipe: bool, directives: dict[str, Any]) -> dict[str, Any]:
+        changes = normalise(directives)
+        if fixed := sorted(changes.keys() & {"port", "dir"}):
+            raise HarnessError(f"{self.name} keeps its {fixed[0]} across restarts")
+        if wipe and self._directives.get("dir"):
+            raise HarnessError(f"{self.dir} was given as dir=, so the harness will not empty it")
+        return changes
 
     def _make_runtime(self) -> Runtime:
         return ProcessRuntime(self.server, Access(), self._directives)
