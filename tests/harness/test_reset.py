@@ -290,3 +290,23 @@ def test_any_steps_can_be_healed_and_reset(started, seed):
             cluster.assert_converged()
         cluster.reset()
         assert state_of(cluster) == before
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"user": [("default", "on", "nopass", "~*", "&*", "+@all", "-flushall")]},
+        {"server": "redis", "rename_command": [("FLUSHALL", "")], "appendonly": True},
+    ],
+    ids=["forbidden", "renamed"],
+)
+def test_a_set_up_without_flushall_is_started_anew(replnode_cluster, options):
+    require_server(options.get("server", "replnode"))
+    cluster = replnode_cluster(replicas=1, **options)
+    cluster.master.execute("SET", "k", "v")
+    cluster.failover()
+    cluster.reset()
+    assert [(node.info()["role"], node.execute("DBSIZE")) for node in cluster.nodes] == [
+        ("master", 0),
+        ("slave", 0),
+    ]

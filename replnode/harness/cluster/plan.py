@@ -101,6 +101,7 @@ class Plan:
         directives = [name.replace("-", "_") for name in BY_NAME] if is_ours else []
         for given in (name.replace("-", "_") for name in names if name not in BY_NAME):
             alike = difflib.get_close_matches(given, arguments, n=1, cutoff=_LIKE_AN_ARGUMENT)
+            alike += [name for name in arguments if sorted(name) == sorted(given)]
             alike += difflib.get_close_matches(given, directives, n=1, cutoff=_LIKE_A_DIRECTIVE)
             if meant := _OTHER_WORDS.get(given) or next(iter(alike), None):
                 raise HarnessError(
@@ -154,7 +155,9 @@ class Plan:
         match self.login:
             case None:
                 pass
-            case [str(user), str(password)] if re.fullmatch(r"\S+", user) and password:
+            case [str(user), str(password)]:
+                if not (re.fullmatch(r"\S+", user) and password):
+                    raise HarnessError("login needs a user's name without spaces, and a password")
                 keep_secret(password)
             case _:
                 raise HarnessError("login is a pair of strings: (user, password)")

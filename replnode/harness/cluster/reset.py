@@ -96,6 +96,11 @@ class _Origin:
             if _read_users(client) != self._users:
                 raise _NeedsRestartError
 
+    def discard(self) -> None:
+        """Leave the node down, with the files that it had before its first start."""
+        self.node.kill()
+        self.restore_files(restarting=True)
+
     def restore_files(self, *, restarting: bool) -> None:
         node = self.node
         node.username, node.password = self._login
@@ -132,7 +137,11 @@ class Reset:
             members.remove(node)
         with contextlib.ExitStack() as cleanup:
             clients = self._clean(cleanup)
-            self._restore_data(clients)
+            if not self._restore_data(clients):
+                clients.clear()
+                for origin in self._origins:
+                    origin.discard()
+                self._restore_data(clients)
             for origin in self._origins:
                 if client := clients.get(origin.node):
                     origin.restore_files(restarting=False)
@@ -162,11 +171,11 @@ class Reset:
                 node._disconnect()
             except (_NeedsRestartError, HarnessError, OSError, ReplyError):
                 clients.pop(node, None)
-                node.kill()
-                origin.restore_files(restarting=True)
+                origin.discard()
         return clients
 
-    def _restore_data(self, clients: dict[Node, Client]) -> None:
+    def _restore_data(self, clients: dict[Node, Client]) -> bool:
+        """False if the master refuses FLUSHALL, which many set-ups forbid or rename."""
         topology = self._members.topology
         master, was_flushed = topology.master, True
         if client := clients.get(master):
@@ -187,8 +196,9 @@ class Reset:
             self._convergence.wait_in_sync(tuple(wave), DEFAULT_TIMEOUT_S)
         if not was_flushed:  # under `min-replicas-to-write`, it needed its replicas first
             if not _flush(clients[master]):
-                raise HarnessError(f"{master.name} refuses FLUSHALL, so it cannot be reset")
+                return False
             self._convergence.wait_in_sync((), DEFAULT_TIMEOUT_S)
+        return True
 
 
 def _flush(client: Client) -> bool:
