@@ -109,12 +109,16 @@ class ChaosRun:
         except Exception as failure:
             self._explain(failure)
             raise
-        if not self._events:
+        if not self._has_played_a_fault:
             warnings.warn(
                 "the block ended before chaos had played any fault; give chaos() seconds=, and "
                 "run the workload `while run.playing`",
                 stacklevel=2,
             )
+
+    @property
+    def _has_played_a_fault(self) -> bool:
+        return any(event.action != "heal" for event in self.events)
 
     def _explain(self, error: BaseException) -> None:
         if (note := str(self)) not in getattr(error, "__notes__", ()):

@@ -137,6 +137,12 @@ class Director:
                     self._tracker.number_afresh()
             self._board.call((node, [b"record", b"1"]) for node in nodes)
 
+    def stop_recording(self) -> None:
+        with self._changing:
+            self._board.call((node, [b"record", b"0"]) for node in self._board.connected())
+            with self.changed:
+                self._recording = Recording()
+
     def requests(self, scope: Scope) -> list[Request]:
         self.catch_up()
         with self.changed:

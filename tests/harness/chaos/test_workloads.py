@@ -137,3 +137,10 @@ def test_every_kind_of_cluster(replnode_cluster, options, seed):
     with cluster.chaos(seed, seconds=6) as run:
         answered, _ = add_until_done(cluster, run)
     assert answered and run.events
+
+
+def test_a_heal_is_no_fault(replnode_shared_cluster):
+    run = replnode_shared_cluster(replicas=1).chaos(75, faults="link", seconds=0.1)
+    with pytest.warns(UserWarning, match="before chaos had played any fault"), run:
+        wait_until(lambda: not run.playing)
+    assert list(map(str, run.events)) == ["heal"]

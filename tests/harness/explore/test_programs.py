@@ -104,3 +104,9 @@ def test_chaos_under_a_program(replnode, tmp_path):
 
     run = replnode(*chaos, "true {port}", "--seconds", "0.01")
     assert run.returncode == 1 and "ended before the first fault" in run.stdout
+
+
+def test_chaos_does_not_pass_a_program_that_sent_nothing(replnode):
+    chaos = ["chaos", "--seed", "2", "--replicas", "1", "--faults", "lose-reply"]
+    run = replnode(*chaos, "--run", "sh -c 'sleep 1' {port}")
+    assert run.returncode == 1 and "sent no request" in run.stdout
