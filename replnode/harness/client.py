@@ -22,7 +22,7 @@ _CLOSED = "the server closed the connection"
 
 
 class Client:
-    """One connection, for one thread at a time. It never reconnects or retries.
+    """A client is one connection, for one thread at a time. It never reconnects or retries.
 
     Strings come back as `bytes` (`b"OK"` too), nil as `None`, and in RESP3 maps as dicts, sets
     and pushes as lists. An error reply raises `ReplyError`; one nested in an array stays there as
@@ -122,7 +122,7 @@ class Client:
         return bytes(data)
 
     def is_closed(self) -> bool:
-        """Whether either end has closed the connection, with nothing left to read."""
+        """Say whether either end has closed the connection, with nothing left to read."""
         if self._socket.fileno() < 0:
             return True
         if self._reader.has_data():
@@ -145,6 +145,7 @@ class Client:
         return self._socket
 
     def close(self) -> None:
+        """Close the connection. This does nothing if it is closed already."""
         self._socket.close()
 
     def __enter__(self) -> Self:

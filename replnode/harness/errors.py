@@ -24,5 +24,5 @@ class ReplyError(Exception):
 
     @property
     def code(self) -> str:
-        """The first word, such as `READONLY`."""
+        """This is the first word, such as `READONLY`."""
         return str(self).partition(" ")[0]

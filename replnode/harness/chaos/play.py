@@ -33,7 +33,7 @@ class Spectator:
 
 
 class ChaosRun:
-    """What `cluster.chaos()` returns. The schedule plays for the length of its `with` block.
+    """`cluster.chaos()` returns this. The schedule plays for the length of its `with` block.
 
     On the way out it ends all faults, starts the nodes that it stopped, and asserts that the
     cluster converges. `str()` gives the seed and the schedule as played.
@@ -73,12 +73,13 @@ class ChaosRun:
 
     @property
     def events(self) -> list[ChaosEvent]:
-        """The steps that have been played so far."""
+        """These are the steps that have been played so far."""
         return list(self._events)
 
     @property
     def playing(self) -> bool:
-        """True until the block ends, or until `seconds` have passed and the cluster is healed."""
+        """It is true until the block ends, or until `seconds` have passed and the cluster is
+        healed."""
         return self._thread.is_alive()
 
     def __enter__(self) -> Self:

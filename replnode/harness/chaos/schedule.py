@@ -45,22 +45,28 @@ _LINK_FAULTS: dict[str, tuple[float, ...]] = {
 
 @dataclass(frozen=True)
 class ChaosEvent:
-    """One step of a chaos run. `str()` gives it as a line such as `link node-1 hold`."""
+    """An event is one step of a chaos run.
+
+    `str()` gives it as a line such as `link node-1 hold`.
+    """
 
     at_s: float
-    """When the schedule has it, in seconds. The time that earlier steps took is not counted."""
+    """This is the step's time in the schedule, in seconds.
+
+    The time that earlier steps took is not counted.
+    """
     action: str
-    """Such as `"kill-master"`, `"promote"`, `"link"`, `"lose-reply"` or `"heal"`."""
+    """It is a word such as `"kill-master"`, `"promote"`, `"link"`, `"lose-reply"` or `"heal"`."""
     node: str | None = None
-    """The name of the node that it acts on, if there is one."""
+    """This is the name of the node that it acts on, if there is one."""
     detail: tuple[Any, ...] = ()
-    """The rest of the line, such as `("delay", 0.3)` for a link."""
+    """This is the rest of the line, such as `("delay", 0.3)` for a link."""
 
     def __str__(self) -> str:
         return " ".join([self.action, *filter(None, [self.node]), *map(str, self.detail)])
 
     def timed(self) -> str:
-        """The same, after its time."""
+        """Return the event as a line that starts with its time."""
         return f"{self.at_s:7.2f} s  {self}"
 
 

@@ -143,56 +143,62 @@ class Cluster:
 
     @property
     def nodes(self) -> list[Node]:
-        """Every node, running or not, in the order of their names: `node-0`, `node-1` and so on."""
+        """This lists every node, running or not, in the order of their names: `node-0`, `node-1`
+        and so on."""
         return list(self._started.nodes) if self._started else []
 
     @property
     def master(self) -> Node:
-        """The node last made master, by the harness or by real Sentinels, even if it is down."""
+        """This is the node last made master, by the harness or by real Sentinels, even if it is
+        down."""
         return self._topology().master
 
     @property
     def replicas(self) -> list[Node]:
-        """All the other nodes, running or not."""
+        """These are all the other nodes, running or not."""
         master = self.master
         return [node for node in self.nodes if node is not master]
 
     @property
     def sentinels(self) -> Sequence[Node | SentinelEndpoint]:
-        """The steered endpoints or the real Sentinels. Each has `address`, `stop` and `start`."""
+        """These are the steered endpoints or the real Sentinels.
+
+        Each has `address`, `stop` and `start`.
+        """
         if isinstance(self._sentinels, RealSentinels):
             return list(self._sentinels.nodes)
         return list(self._sentinels.endpoints) if self._sentinels else []
 
     @property
     def sentinel_address(self) -> tuple[str, int]:
-        """The host and port of the first Sentinel."""
+        """These are the host and port of the first Sentinel."""
         if not self.sentinels:
             raise HarnessError("this cluster has no Sentinel; make it with sentinel=True")
         return self.sentinels[0].address
 
     @property
     def ca_file(self) -> str:
-        """The path of the authority's certificate, which clients of a TLS cluster must trust."""
+        """This is the path of the authority's certificate, which clients of a TLS cluster must
+        trust."""
         if (certificates := self._plan.access.certificates) is None:
             raise HarnessError("this cluster has no certificates; make it with tls=True")
         return certificates.ca_file
 
     def describe(self) -> str:
-        """The topology as text, with each node's role, link, offset and faults."""
+        """Return the topology as text, with each node's role, link, offset and faults."""
         lines = [describe_topology(self._topology()), *self._members.describe()]
         return "\n".join(lines + ([str(self._chaos)] if self._chaos else []))
 
     def link(self, replica: Node) -> Link:
-        """The link from `replica`'s present upstream to it."""
+        """Return the link from `replica`'s present upstream to it."""
         self._members.check(replica)
         if (upstream := self._topology().upstreams.get(replica)) is None:
             raise HarnessError(f"{replica.name} is the master; a link is named by its replica")
         return Link(upstream, replica)
 
     def clients(self, node: Node | None = None, name: str | None = None) -> Clients:
-        """The application's connections, to take faults: those to `node` or to any node, and with
-        `name` only those of that CLIENT SETNAME."""
+        """Return the application's connections, to take faults: those to `node` or to any node, and
+        with `name` only those of that CLIENT SETNAME."""
         self._members.check(*([] if node is None else [node]))
         return self._members.faults.clients(node, name)
 
@@ -253,7 +259,7 @@ class Cluster:
         keep_clients: bool = False,
         timeout: float = DEFAULT_TIMEOUT_S,
     ) -> Node:
-        """Pause writes, let a replica catch up and swap roles, losing nothing. Returns the master.
+        """Pause writes, let a replica catch up and swap roles, losing nothing. Return the master.
 
         `to` is one of the master's own replicas, by default the first that answers. One that is
         still attaching is waited for. The old master's clients see their connections close.
@@ -269,7 +275,7 @@ class Cluster:
             return self._switching.fail_over_by(self._real_sentinels, timeout)
 
     def wait_new_master(self, old: Node, timeout: float = DEFAULT_TIMEOUT_S) -> Node:
-        """Wait until real Sentinels, or another thread, have replaced `old`. Returns the master."""
+        """Wait until real Sentinels or another thread replace `old`, and return the new master."""
         __tracebackhide__ = True
         wait_until(
             lambda: self.master is not old,
@@ -315,7 +321,7 @@ class Cluster:
         self._convergence.wait_in_sync(replicas, timeout)
 
     def assert_converged(self, timeout: float = DEFAULT_TIMEOUT_S) -> None:
-        """`wait_in_sync`, then assert that every running node holds the master's data."""
+        """Call `wait_in_sync`, then assert that every running node holds the master's data."""
         __tracebackhide__ = True
         self._convergence.assert_converged(timeout)
 

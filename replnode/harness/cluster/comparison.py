@@ -26,7 +26,7 @@ _brief.maxstring = _brief.maxother = 80
 
 
 def differences(left: Node, right: Node) -> list[str]:
-    """A line for each of the first differences in values, deadlines, groups and functions.
+    """Return a line for each of the first differences in values, deadlines, groups and functions.
 
     Empty if the nodes hold the same data. Nothing should be writing to them meanwhile.
     """

@@ -10,7 +10,7 @@ from replnode.harness.node.node import Node
 
 
 class Link:
-    """The link that carries `upstream`'s stream to `replica`.
+    """A link carries `upstream`'s stream to `replica`.
 
     A fault is held by the upstream node if that is replnode or has a relay, and otherwise by the
     replica. It outlasts reconnects, but not the process that holds it. Each method returns the

@@ -38,32 +38,34 @@ Plan = tuple[Placement, ...]
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one run of the code ended. `explore` passes it to `check`."""
+    """An outcome says how one run of the code ended. `explore` passes it to `check`."""
 
     result: Any
-    """What `run` returned, or None if it raised."""
+    """This is what `run` returned, or None if it raised."""
     error: BaseException | None
-    """What `run` raised, or None if it returned."""
+    """This is what `run` raised, or None if it returned."""
     case: str
-    """The name of the case, such as `"3:lose-reply"`, or `"clean"` for a run with no fault."""
+    """This is the name of the case, such as `"3:lose-reply"`, or `"clean"` for a run with no
+    fault."""
 
 
 @dataclass(frozen=True)
 class Case:
-    """One run of the code under one choice of faults. `str()` gives its name."""
+    """A case is one run of the code under one choice of faults. `str()` gives its name."""
 
     name: str
-    """What `only=` takes to replay it, such as `"3:lose-reply"`."""
+    """This is what `only=` takes to replay it, such as `"3:lose-reply"`."""
     verdict: Verdict
-    """`"passed"`, `"failed"`, `"hung"`, or `"not reached"` if a fault found nothing to act on."""
+    """It is `"passed"`, `"failed"`, `"hung"`, or `"not reached"` if a fault found nothing to act
+    on."""
     reason: str = ""
-    """Why it did not pass."""
+    """This says why the case did not pass."""
     outcome: Outcome | None = field(default=None, repr=False)
-    """What `check` was given, or None if the run hung."""
+    """This is what `check` was given, or None if the run hung."""
     story: str = field(default="", repr=False)
-    """What was sent, where it ran, what was lost, and how the run and the check ended."""
+    """It tells what was sent, where it ran, what was lost, and how the run and the check ended."""
     seconds: float = field(default=0.0, repr=False, compare=False)
-    """How long it took, with the reset before it."""
+    """This is how long the case took, with the reset before it."""
 
     def __str__(self) -> str:
         return self.name

@@ -27,15 +27,20 @@ _LEGEND = {
 
 
 class Report:
-    """What `cluster.explore` found. `str()` gives the grid of requests by faults."""
+    """A report holds what `cluster.explore` found. `str()` gives the grid of requests by faults."""
 
     def __init__(self, faults: Sequence[str], replay: Callable[[str], str]) -> None:
         self.cases: list[Case] = []
-        """Every case that was run, those with fewer faults first. Clean runs are not among them."""
+        """This lists every case that was run, those with fewer faults first.
+
+        Clean runs are not among them.
+        """
         self.failures: list[Case] = []
-        """The cases that failed or hung, or else the clean run if that left nothing to explore."""
+        """These are the cases that failed or hung, or else the clean run if that left nothing to
+        explore."""
         self.notes: list[str] = []
-        """What limits the verdicts, such as faults that this cluster cannot take."""
+        """These sentences say what limits the verdicts, such as faults that this cluster cannot
+        take."""
         self._faults, self._replay = faults, replay
         self._clean = Trace()
 
@@ -104,7 +109,7 @@ class ExplorationError(AssertionError):
     def __init__(self, report: Report) -> None:
         super().__init__(str(report))
         self.report = report
-        """The `Report`, as `explore` would have returned it."""
+        """This is the `Report`, as `explore` would have returned it."""
 
 
 def _table(requests: list[Sent], faults: Sequence[str], rows: list[list[str]]) -> str:

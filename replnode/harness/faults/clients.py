@@ -14,7 +14,8 @@ from replnode.resp.requests import Args
 
 
 class Clients:
-    """What `cluster.clients()` returns: the application's connections, present and future.
+    """`cluster.clients()` returns this. It stands for the application's connections, present and
+    future.
 
     The connections of replicas, of Sentinels and of the harness itself (`node.execute` and
     `node.client`) are never touched. A fault outlasts reconnects, failovers and restarts.
@@ -25,7 +26,7 @@ class Clients:
 
     def __init__(self, director: Director, scope: Scope) -> None:
         self.matched = 0
-        """How many connections there were for the latest fault to act on, when it was set."""
+        """This counts the connections that the latest fault had to act on when it was set."""
         self._director, self._scope = director, scope
         self._own: list[Standing] = []  # what leaving its `with` block ends
         self._owners = [self._own]  # this object's list, and those of the ones that it came from
@@ -107,7 +108,8 @@ class Clients:
         return self
 
     def requests(self) -> list[Request]:
-        """What these connections have sent since `record`, in the order in which it arrived."""
+        """Return what these connections have sent since `record`, in the order in which it
+        arrived."""
         return self._director.requests(self._scope)
 
     def _condition(self, verb: str, word: bytes = b"") -> Self:
@@ -137,7 +139,7 @@ class Clients:
 
 
 class Selection:
-    """What `clients.on(...)` returns. Each method sets a fault on the picked requests.
+    """`clients.on(...)` returns this. Each method sets a fault on the picked requests.
 
     In a pipeline, the requests before a picked one are run and answered first, and those after it
     wait for it.

@@ -14,22 +14,29 @@ _SHOWN_BYTES = 40
 
 @dataclass(slots=True)
 class Request:
-    """One request of the application. `str()` gives it in a short form that is safe to print."""
+    """This is one request of the application.
+
+    `str()` gives it in a short form that is safe to print.
+    """
 
     node: Node
-    """The node that it was sent to."""
+    """This is the node that it was sent to."""
     connection: int
     """Connections are numbered from 1, across nodes, in the order of their first requests."""
     name: str | None
-    """The name that the connection has from CLIENT SETNAME."""
+    """This is the name that the connection has from CLIENT SETNAME."""
     args: tuple[bytes, ...]
-    """The command and its arguments, without passwords, and cut short after a megabyte."""
+    """These are the command and its arguments, without passwords, and cut short after a
+    megabyte."""
     fault: str | None = None
-    """What a rule did to it, such as `"lose-reply"`."""
+    """This is what a rule did to it, such as `"lose-reply"`."""
     ran: bool = True
-    """False while a fault keeps it from the server. The server may have refused one that ran."""
+    """This is false while a fault keeps the request from the server.
+
+    The server may have refused one that ran.
+    """
     time: float = field(default=0.0, compare=False, repr=False)
-    """When the node came to it, on the clock of `time.monotonic`."""
+    """This is when the node came to the request, on the clock of `time.monotonic`."""
 
     def __str__(self) -> str:
         words = [_shown(arg) for arg in self.args[:_SHOWN_ARGUMENTS]]
@@ -37,12 +44,12 @@ class Request:
 
     @property
     def command(self) -> str:
-        """The command's name in capitals, such as `"INCRBY"`."""
+        """This is the command's name in capitals, such as `"INCRBY"`."""
         return self.args[0].upper().decode(errors="replace")
 
     @property
     def setup(self) -> bool:
-        """Whether it prepares a connection, as HELLO, AUTH, SELECT and CLIENT SETINFO do."""
+        """It says whether the request prepares a connection, as HELLO, AUTH and SELECT do."""
         return is_setup(list(self.args))
 
 

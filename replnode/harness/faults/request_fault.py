@@ -14,7 +14,7 @@ class FaultNotFiredError(HarnessError, AssertionError):
 
 
 class RequestFault:
-    """A fault that is set and waits for its requests. Any thread may use it.
+    """This fault is set, and waits for its requests. Any thread may use it.
 
     As a context manager it is released on the way out, and raises `FaultNotFiredError` if it never
     fired.
@@ -46,7 +46,7 @@ class RequestFault:
 
     @property
     def hits(self) -> int:
-        """How many requests it has acted on.
+        """This counts the requests that the fault has acted on.
 
         A fault on a reply counts once the request has run, which for a blocking command is when it
         is served.
@@ -75,7 +75,10 @@ class RequestFault:
         raise WaitTimeoutError(f"timed out after {timeout:g} s waiting for {progress}")
 
     def release(self) -> None:
-        """Let go of all that it holds, and act on no more requests. Harmless if it has ended."""
+        """Let go of all that it holds, and act on no more requests.
+
+        This does nothing if it has ended.
+        """
         self._director.end([self._fault])
 
     def _why_it_never_fired(self) -> str:

@@ -30,7 +30,8 @@ class _Target(Protocol):
 
 
 class Faults:
-    """`node.faults`. A fault lasts until it is healed or the process ends.
+    """This is `node.faults`, which sets faults inside one node. A fault lasts until it is healed or
+    the process ends.
 
     Clock, disk, memory and sync faults act inside the server, so on Redis and Valkey they raise
     `HarnessError`. Behind a relay those servers take `heal`, `status` and the other `inject`s.
@@ -80,7 +81,7 @@ class Faults:
         self.inject("HEAL")
 
     def status(self) -> dict[str, Any]:
-        """What `DEBUG FAULT STATUS` says, with strings decoded."""
+        """Return what `DEBUG FAULT STATUS` says, with strings decoded."""
         self._require_network_faults()
         relay, status = self._node._relay, {}
         if self._node.is_replnode:

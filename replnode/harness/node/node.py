@@ -30,7 +30,7 @@ _LOG_TAIL_LINES = 15
 
 
 class Node:
-    """A server on a loopback port that stays its own until `close`, across restarts.
+    """A node is a server on a loopback port that stays its own until `close`, across restarts.
 
     `server` is `"replnode"`, `"redis"`, `"valkey"`, a version such as `"redis-8.8"`, or the path or
     command line of a program that starts like redis-server.
@@ -52,9 +52,9 @@ class Node:
         self.port = self._runtime.port
         self.name = name or f"node-{self.port}"
         self.username: str | None = None
-        """The user that the harness logs in as, if that is not the default user."""
+        """This is the user that the harness logs in as, if that is not the default user."""
         self.password: str | None = self._directives.get("requirepass") or None
-        """What the harness authenticates with. Set it after `CONFIG SET requirepass`."""
+        """This is what the harness authenticates with. Set it after `CONFIG SET requirepass`."""
         self.faults = Faults(self, self._command)
         self.is_replnode = server == "replnode"
         """For a server given by its command line, this is known once it has started."""
@@ -82,40 +82,46 @@ class Node:
 
     @property
     def address(self) -> tuple[str, int]:
+        """These are the host and port that clients connect to."""
         return self.host, self.port
 
     @property
     def url(self) -> str:
-        """`redis://host:port`, or `rediss://` under TLS. It holds no password."""
+        """This is `redis://host:port`, or `rediss://` under TLS. It holds no password."""
         scheme = "rediss" if self._runtime.access.tls else "redis"
         return f"{scheme}://{self.host}:{self.port}"
 
     @property
     def dir(self) -> Path:
-        """The node's disk, which holds only what the server writes. It exists before `start`."""
+        """This is the node's disk, which holds only what the server writes.
+
+        It exists before `start`.
+        """
         return self._runtime.dir
 
     @property
     def config_file(self) -> Path:
+        """This is the file of directives that the server starts from, and CONFIG REWRITE writes."""
         return self._runtime.config_file
 
     @property
     def pid(self) -> int | None:
-        """The id of the latest process, or None before the first start."""
+        """This is the id of the latest process, or None before the first start."""
         return self._runtime.pid
 
     @property
     def returncode(self) -> int | None:
-        """How the latest process ended (negative for a signal), or None if it has not."""
+        """This is the latest process's exit code (negative for a signal), or None while it runs."""
         return self._runtime.returncode()
 
     @property
     def running(self) -> bool:
-        """Whether the process exists, frozen or not."""
+        """It says whether the process exists, frozen or not."""
         return self.pid is not None and self.returncode is None
 
     @property
     def frozen(self) -> bool:
+        """It says whether `freeze` has suspended the process."""
         return self._frozen and self.running
 
     def execute(self, *args: Argument) -> Any:
@@ -127,21 +133,28 @@ class Node:
         return self._test_connections.execute(*args)
 
     def client(self, **options: Any) -> Client:
-        """A new connection, with `Client`'s options. `close` closes it if the caller has not."""
+        """Return a new connection, with `Client`'s options.
+
+        `close` closes it if the caller has not.
+        """
         client = self._connect(**options)
         self._clients.add(client)
         return client
 
     def info(self, *sections: str) -> dict[str, Any]:
-        """INFO as a dict. Numbers are numbers, and fields like `slave0` and `db0` are dicts."""
+        """Return INFO as a dict.
+
+        Numbers are numbers, and fields like `slave0` and `db0` are dicts.
+        """
         return parse_info(self._command("INFO", *sections))
 
     def log(self) -> str:
-        """All that the node has printed over all its starts, or since its cluster's `reset`."""
+        """Return all that the node has printed over all its starts, or since its cluster's
+        `reset`."""
         return self._runtime.log()
 
     def log_tail(self) -> str:
-        """The last lines of the log under a heading, for a failure's message."""
+        """Return the last lines of the log under a heading, for a failure's message."""
         lines = self.log().splitlines()[-_LOG_TAIL_LINES:]
         return printable_lines("\n".join([f"--- the end of {self.name}'s log ---", *lines]))
 
@@ -187,7 +200,7 @@ class Node:
         self._came_back()
 
     def kill(self) -> None:
-        """End the process with SIGKILL, as a crash would. Harmless if it has ended."""
+        """End the process with SIGKILL, as a crash would. This does nothing if it has ended."""
         if self.running:
             self._runtime.send_signal(signal.SIGKILL)
             self.wait_exit()
@@ -237,7 +250,7 @@ class Node:
         self._went_away()
 
     def thaw(self) -> None:
-        """Undo `freeze`. Harmless if the node is not frozen."""
+        """Undo `freeze`. This does nothing if the node is not frozen."""
         if self.frozen:
             self._resume()
             self._came_back()

@@ -22,8 +22,8 @@ class Promoter(Protocol):
 
 
 class SentinelEndpoint:
-    """Tells clients where the master is, and publishes events, as Sentinel would. It holds no
-    election: the master changes when the cluster is told to change it.
+    """This endpoint tells clients where the master is, and publishes events, as Sentinel would. It
+    holds no election: the master changes when the cluster is told to change it.
 
     A cluster makes and closes it. `stop` and `start` give clients a Sentinel outage, and `hold`
     gives them a Sentinel that is out of date.
@@ -57,14 +57,16 @@ class SentinelEndpoint:
 
     @property
     def address(self) -> tuple[str, int]:
+        """These are the host and port that clients connect to."""
         return self.host, self.port
 
     @property
     def running(self) -> bool:
+        """It says whether the endpoint is listening."""
         return self._server.running
 
     def start(self) -> None:
-        """Listen, always on the same port. Harmless if it does already."""
+        """Listen, always on the same port. This does nothing if it is listening already."""
         self._server.start()
 
     def stop(self) -> None:
