@@ -30,6 +30,7 @@ class Position:
 
     @classmethod
     def parse(cls, text: str) -> "Position":
+        """Read `ID:OFFSET` or `ID:OFFSET:DB`. Raises `ValueError` for any other text."""
         if not (match := _POSITION.fullmatch(text)):
             raise ValueError(f"{text!r} is not ID:OFFSET[:DB], with an id of 40 characters")
         return cls(match[1], int(match[2]), int(match[3]) if match[3] else None)

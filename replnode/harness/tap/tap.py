@@ -72,6 +72,7 @@ class Tap:
         return self._advance(time.monotonic() + timeout)
 
     def close(self) -> None:
+        """Detach from the master, which ends the iteration. Any thread may call it."""
         self._follower.close()
 
     def __iter__(self) -> Self:
