@@ -95,10 +95,6 @@ class Server:
     knows_claim_option: bool = True  # XREAD names XREADGROUP in its error for CLAIM
     knows_last_entry_id: bool = True  # XREADGROUP explains why it refuses `+`
 
-    @property
-    def version_numbers(self) -> tuple[int, ...]:
-        return tuple(map(int, self.version.split(".")))
-
     def rephrase(self, message: str, command_name: str) -> str:
         for ours, theirs in self.phrases.items():
             message = message.replace(ours, theirs.format(command_name), 1)

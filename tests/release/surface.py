@@ -87,7 +87,9 @@ def _flags(subcommand):
 
     module = importlib.import_module(f"replnode.cli.{subcommand.replace('-', '_')}")
     try:
-        with mock.patch.object(argparse.ArgumentParser, "parse_known_args", stop):
+        with mock.patch.multiple(
+            argparse.ArgumentParser, parse_known_args=stop, parse_known_intermixed_args=stop
+        ):
             module.main([])
     except _Parsing as parsing:
         actions = parsing.args[0]._actions
