@@ -84,7 +84,11 @@ def test_a_replica_that_keeps_nothing_on_disk_keeps_no_guard_file(master, attach
     assert not list(guarded.dir.iterdir())
 
 
-@pytest.mark.parametrize("server", ["replnode", "redis-7.2"])
+@pytest.mark.parametrize(
+    "server",
+    ["replnode", "redis-7.2"]
+    + [pytest.param(n, marks=pytest.mark.soak) for n in ("redis-6.2", "redis-8.8", "valkey-9")],
+)
 def test_a_wiped_aof_is_told_from_one_whose_base_is_empty(start_node, attach, server):
     master = start_node(server, appendonly=True, appendfsync="always")
     guarded = attach(master, **GUARD)
@@ -128,3 +132,20 @@ def test_the_guard_file_follows_the_dump(master, attach):
     wait_until((guarded.dir / "dump.rdb.guard").exists)
     guarded.execute("CONFIG", "SET", "dbfilename", "other.rdb")
     wait_until((guarded.dir / "other.rdb.guard").exists)
+
+
+def test_a_refused_master_is_followed_once_it_has_a_backup_and_not_before(master, attach):
+    master.execute("MSET", *range(20))
+    master.execute("SAVE")
+    backup = (dump := master.dir / "dump.rdb").read_bytes()
+    guarded = attach(master, **GUARD)
+    come_back_written_to(master, guarded, wipe=True)
+    assert_refuses(guarded, 10)
+    master.execute("SAVE")
+    master.restart()
+    wait_for(master, sync_full=1, connected_slaves=0)
+    assert_refuses(guarded, 10)
+
+    master.kill()
+    dump.write_bytes(backup)
+    converge(master.start(), guarded)

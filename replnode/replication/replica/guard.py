@@ -98,10 +98,13 @@ class EmptyMasterGuard:
             self._is_cleared = True
         elif was_refused or not _DATABASE.search(info):
             self._refuse(self._seen_id)
-        elif self._restarted_with_no_snapshot(fields):
-            if fields.get("aof_enabled") == "0":
+        elif self._followed_id not in (_NOBODY, self._seen_id) and fields.get("role") == "master":
+            # It has restarted, and may have taken writes before we reach it, so not look empty.
+            loaded = fields.get("rdb_last_load_keys_loaded")  # Redis 6 does not say
+            if loaded == "0" and fields.get("aof_enabled") == "0":
                 self._refuse(self._seen_id)
-            self._must_show_our_keys = True
+            # One that was refused may have saved those writes, and restarted with them.
+            self._must_show_our_keys = loaded in ("0", None) or self._refused_id != _NOBODY
 
     def suspects(self, offer: FullResync) -> bool:
         """Whether the data must stay until the snapshot has proved to hold some."""
@@ -149,14 +152,6 @@ class EmptyMasterGuard:
             self._seen_id == self._followed_id
             and fields.get("role") == "master"
             and fields.get("master_replid2") == NO_ID
-        )
-
-    def _restarted_with_no_snapshot(self, fields: dict[str, str]) -> bool:
-        """Such a master may have taken writes before we reach it, and so not look empty."""
-        return (
-            self._followed_id not in (_NOBODY, self._seen_id)
-            and fields.get("role") == "master"
-            and fields.get("rdb_last_load_keys_loaded") == "0"
         )
 
     def _lacks_most_keys(self, snapshot: Keyspace) -> bool:
