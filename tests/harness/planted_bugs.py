@@ -28,9 +28,9 @@ def piecemeal_transactions():
     """A replica applies a transaction's commands as they come."""
     apply = Applier._apply
 
-    def apply_unwrapped(self, session, batch, start):
+    def apply_unwrapped(self, failures, batch, start):
         batch.commands = [args for args in batch.commands if args not in ([b"MULTI"], [b"EXEC"])]
-        apply(self, session, batch, start)
+        apply(self, failures, batch, start)
 
     replace(StreamReader, "_note", lambda self, index: None)
     replace(Applier, "_apply", apply_unwrapped)
@@ -40,11 +40,11 @@ def repeated_writes():
     """A replica applies the first writes of each link twice, as if it resumed too early."""
     apply, seen = Applier._apply, set()
 
-    def apply_twice(self, session, batch, start):
-        if session.id not in seen and any(args[:1] == [b"RPUSH"] for args in batch.commands):
-            seen.add(session.id)
+    def apply_twice(self, failures, batch, start):
+        if failures not in seen and any(args[:1] == [b"RPUSH"] for args in batch.commands):
+            seen.add(failures)
             batch.commands *= 2
-        apply(self, session, batch, start)
+        apply(self, failures, batch, start)
 
     replace(Applier, "_apply", apply_twice)
 
