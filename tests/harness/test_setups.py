@@ -143,3 +143,12 @@ def test_messages_hold_no_password_and_no_control_character(replnode_cluster):
 def test_a_bad_argument_is_reported_before_anything_starts(options, message):
     with pytest.raises(HarnessError, match=message):
         Cluster(**options)
+
+
+def test_a_closed_cluster_starts_nothing_more():
+    with Cluster(replicas=0, sentinel=True) as cluster:
+        pass
+    for start in (cluster.add_replica, cluster.sentinels[0].start, cluster.clients().cut):
+        with pytest.raises(HarnessError, match="the cluster is closed"):
+            start()
+    assert len(cluster.nodes) == 1 and not cluster.sentinels[0].running

@@ -39,6 +39,7 @@ class Members:
         self.starting: Event[[]] = Event()
         """A node is about to start, and will be given its place in `topology`."""
         self._plan = plan
+        self._is_closed = False
         self._clock_ahead_ms = 0
         self._clocks_ahead_ms: dict[Node, int] = {}
         try:
@@ -51,6 +52,7 @@ class Members:
         self.topology = self.first_topology
 
     def make(self, own_options: Mapping[str, Any]) -> Node:
+        self.check_open()
         options = self._plan.node_options(len(self.nodes), own_options)
         server, name = options.pop("server"), f"node-{len(self.nodes)}"
         runtime = self.backend.make_runtime(server, name, options)
@@ -67,11 +69,17 @@ class Members:
         node.close()
 
     def close(self) -> None:
+        self._is_closed = True
         with contextlib.ExitStack() as cleanup:
             for node in self.nodes:
                 self.strays.forget(node)
                 cleanup.callback(node.close)
             self.faults.close()
+
+    def check_open(self) -> None:
+        """Nothing would ever end a process or a thread that was started after `close`."""
+        if self._is_closed:
+            raise HarnessError("the cluster is closed")
 
     def check(self, *nodes: Node) -> None:
         for node in nodes:

@@ -227,6 +227,8 @@ class Director:
         nodes = list(filter(scope.reaches, self._nodes()))
         if not nodes:
             raise HarnessError("the cluster has not started; use `with Cluster(...)` or start()")
+        if all(node._closed for node in self._nodes()):
+            raise HarnessError("the cluster is closed")
         for node in nodes:
             node.faults._require_network_faults()
             self._connect(node)

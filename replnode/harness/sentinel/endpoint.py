@@ -67,6 +67,7 @@ class SentinelEndpoint:
 
     def start(self) -> None:
         """Listen, always on the same port. This does nothing if it is listening already."""
+        self._group._members.check_open()
         self._server.start()
 
     def stop(self) -> None:
