@@ -5,11 +5,34 @@
 
 cdef extern from "Python.h":
     bint dict_next "PyDict_Next"(PyObject*, Py_ssize_t*, PyObject**, PyObject**)
-    PyObject** instance_dict "_PyObject_GetDictPtr"(PyObject*)
     PyObject* list_item "PyList_GET_ITEM"(PyObject*, Py_ssize_t)
     int compare_name "PyUnicode_CompareWithASCIIString"(PyObject*, const char*)
     int64_t as_int64 "PyLong_AsLongLong"(PyObject*) except? -1
     double as_double "PyFloat_AsDouble"(PyObject*) except? -1
+
+cdef extern from "Python.h":
+    """
+    /* An object's dict of attributes, or NULL. From Python 3.14 a hash holds its attributes in
+       place, and asking for that dict would make one: this then gives its only attribute. */
+    #if PY_VERSION_HEX >= 0x030E0000
+    static int note_dict(PyObject *visited, void *found) {
+        if (PyDict_CheckExact(visited)) *(PyObject **)found = visited;
+        return 0;
+    }
+
+    static PyObject *attributes_of(PyObject *owner) {
+        PyObject *found = NULL;
+        PyObject_VisitManagedDict(owner, note_dict, &found);
+        return found;
+    }
+    #else
+    static PyObject *attributes_of(PyObject *owner) {
+        PyObject **place = _PyObject_GetDictPtr(owner);
+        return place ? *place : NULL;
+    }
+    #endif
+    """
+    PyObject* attributes_of(PyObject*)
 
 cdef extern from "structmember.h":
     """
@@ -41,13 +64,13 @@ cdef inline PyObject* slot_of(PyObject* owner, Py_ssize_t offset, type expected)
 
 cdef PyObject* deadlines_of(PyObject* fields) except? NULL:
     """A hash's field deadlines, or NULL if it has none."""
-    cdef PyObject** attributes = instance_dict(fields)
+    cdef PyObject* attributes = attributes_of(fields)
     cdef Py_ssize_t position = 0
     cdef PyObject* name
     cdef PyObject* value
-    if attributes == NULL:
-        raise TypeError("a hash must keep `deadlines` in its instance dict")
-    while attributes[0] != NULL and dict_next(attributes[0], &position, &name, &value):
+    while attributes != NULL and dict_next(attributes, &position, &name, &value):
+        if is_bytes(name):  # a field, so these are the deadlines themselves
+            return attributes
         if value != <PyObject*>None and not compare_name(name, "deadlines"):
             return value if dict_size(exactly(value, dict)) else NULL
     return NULL

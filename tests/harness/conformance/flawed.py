@@ -233,7 +233,7 @@ class Replica:
             case "ends strings at NUL", bytes():
                 return value.partition(b"\0")[0]
             case "reverses lists", List():
-                value.reverse()
+                return List(reversed(value))
             case "drops empty members", Set():
                 value.pop(b"", None)
             case "reads 007 as a number", Hash():
