@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := setup.py $(wildcard replnode/native/*.pyx replnode/native/*.pxi)
-PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+PIP := PIP_USE_PEP517=1 $(BIN)/python -m pip --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest
 # Most tests wait on other processes, so more workers than cores pay off.
 WORKERS ?= 4

@@ -4,6 +4,7 @@ import pytest
 
 from replnode.config.table import DIRECTIVES
 from tests.docs.generate import PAGES, declared_commands, render
+from tests.docs.reference import undocumented
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -27,3 +28,7 @@ def test_the_documented_commands_are_those_that_a_node_has(node):
 def test_everything_has_a_summary():
     described = [*declared_commands().values(), *(each for each in DIRECTIVES if each.has_effect)]
     assert [each.name for each in described if not each.summary] == []
+
+
+def test_every_public_name_has_a_docstring():
+    assert list(undocumented()) == []
