@@ -96,6 +96,7 @@ class Applier:
             if name := failures.own_failure:
                 raise DivergedError(f"This replica could not apply '{name}'")
             self._history.relay(batch.data, failures.stream_db)
+            failures.end()
         except MemoryError:
             raise DivergedError("This replica ran out of memory half way through a write") from None
         self.ack_requests += [start + offset for offset in batch.ack_requests]

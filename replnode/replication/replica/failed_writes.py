@@ -24,6 +24,7 @@ from replnode.store.keyspace import Database
 
 # What a handler answers when it broke off half way, through no fault of the command's.
 _OWN_FAILURES = ("OOM ", "ERR internal error ")
+_NO_BATCH = Batch(0, [], [], b"", [], [])
 _NOT_WRITES = ("ping", "replconf", "publish", "spublish")
 _OF_NO_DATABASE = frozenset(
     b"select multi exec discard flushall swapdb function script".split()
@@ -38,7 +39,7 @@ class FailedWrites:
         self._config, self._counts = engine.config, engine.stats.counts
         self._databases, self._history = engine.keyspace.databases, history
         self.session = engine.open_session(Kind.MASTER, link, on_error=self._note)
-        self._batch = Batch(0, [], [], b"", [], [])
+        self._batch = _NO_BATCH
         # The database that the stream has selected, while it is one that this node does not have.
         self._lacked: int | None = None
         if history.stream_db < len(self._databases):
@@ -66,6 +67,10 @@ class FailedWrites:
             if name in _OF_NO_DATABASE or self._lacked is None:
                 kept.append(args)
         return kept
+
+    def end(self) -> None:
+        """Let go of the batch, so that the next is parsed into memory that is still cached."""
+        self._batch = _NO_BATCH
 
     def _note(self, error: CommandError, command: Command | None, args: Args) -> None:
         self._counts["unexpected_error_replies"] += 1
