@@ -30,7 +30,8 @@ test-newest: .peers/python-$(NEWEST_PYTHON)/bin/python
 test-oldest:
 	@mkdir -p .venv-oldest
 	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml >.venv-oldest/lowest.txt
-	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS='--constraint .venv-oldest/lowest.txt'
+	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS='--constraint .venv-oldest/lowest.txt' \
+		TESTS='$(CORE_TESTS) $(addprefix tests/,scripting access dashboard harness/test_setups.py)'
 
 test-install: wheelhouse $(VENV)/.dev
 	$(PYTEST) -m install --timeout 900

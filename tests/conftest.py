@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 
 import pytest
 
@@ -11,6 +12,10 @@ from tests.support import ROOT, SERVERS, assert_no_traceback, require_server
 
 # Also for tests that work in another folder.
 os.environ.setdefault("REPLNODE_PEERS", str(ROOT / ".peers"))
+
+# A run started in the background inherits an ignored SIGINT, and some tests press Ctrl-C.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _NODES = pytest.StashKey[list]()
 
